@@ -1,0 +1,46 @@
+"""The two ways that work can fail, and the wording shared by their messages."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class InputError(ValueError):
+    """The user's input cannot be used. The message says where, what, and what to do."""
+
+
+class ComputationError(RuntimeError):
+    """The computation failed. `run` holds the frames up to the failure, if there are any."""
+
+    run: Any = None
+
+
+@contextmanager
+def at(place: object, joint: str = ": ") -> Iterator[None]:
+    """Put `place` before the message of an InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}{joint}{error}") from None
+
+
+def listing(items: Iterable[object], word: str = "and", most: int = 20) -> str:
+    """'a, b and c', cut short after `most` items."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most} more"
+    if len(names) < 2:
+        return "".join(names) or "none"
+    return f"{', '.join(names[:-1])} {word} {names[-1]}"
+
+
+def suggest(wrong: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the valid choices nearest to `wrong`."""
+    names = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(wrong).lower(), names, n=3)
+    if close:
+        return f"Did you mean {listing((names[name] for name in close), 'or')}?"
+    return f"The choices are {listing(names.values())}."

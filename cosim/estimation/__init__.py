@@ -1,0 +1,1 @@
+"""Estimators: state-space models, the filters that run on them, and the table of methods."""

@@ -1,0 +1,1 @@
+"""The power system: case data, the network, device equations and events."""

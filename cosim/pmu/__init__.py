@@ -1,0 +1,1 @@
+"""Measurement: channels, noise, and the frames that estimators receive."""

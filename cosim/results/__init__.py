@@ -1,0 +1,1 @@
+"""What a run leaves behind: arrays, files, scores, plots and the report."""
