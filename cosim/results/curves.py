@@ -1,0 +1,179 @@
+"""What the figures and the report draw, taken from a run's arrays."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+BAND = 1.959964  # standard deviations either side of the mean that hold 95% of a Gaussian
+STATE_LABELS = {
+    "delta": "Rotor angle δ",
+    "omega": "Speed ω",
+    "eq1": "E′q",
+    "ed1": "E′d",
+    "efd": "Field voltage",
+    "rf": "Rate feedback",
+    "vr": "Regulator output",
+    "valve": "Valve position",
+    "turbine": "Turbine power",
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """One quantity at every machine or bus."""
+
+    key: str
+    title: str
+    axis: str
+    curves: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One estimator's view of one quantity. Whatever is unknown is NaN."""
+
+    truth: np.ndarray
+    estimate: np.ndarray
+    std: np.ndarray
+
+
+@dataclass(frozen=True)
+class Mark:
+    """An event on the time axis; `end` equals `start` unless it lasts."""
+
+    start: float
+    end: float
+    label: str
+
+
+def names(data: xr.Dataset, dimension: str) -> list[str]:
+    """The labels along a dimension; none if the run lacks it."""
+    return [str(name) for name in data[dimension].values] if dimension in data.coords else []
+
+
+def state_axis(data: xr.Dataset, state: str) -> str:
+    return f"{STATE_LABELS.get(state, state)} ({data['state_unit'].sel(state=state).item()})"
+
+
+def event_marks(data: xr.Dataset) -> list[Mark]:
+    """The events, in time order, that the frames reach."""
+    time = data["time"].values
+    marks = [
+        Mark(event["at"], event["at"] + (event.get("duration") or 0.0), event["label"])
+        for event in json.loads(data.attrs.get("events", "[]"))
+        if time.size and event["at"] <= time[-1]
+    ]
+    return sorted(marks, key=lambda mark: mark.start)
+
+
+def families(data: xr.Dataset) -> Iterator[Family]:
+    """Angles, speeds and voltages: the truth, or for a recording the best stand-in, named in the title."""
+    generators = names(data, "generator")
+    if found := _machine_state(data, "delta"):
+        delta, source = found
+        if "truth" not in data:
+            delta = _same_turn(delta)
+        relative = np.degrees(from_centre_of_inertia(delta, data["inertia"].values))
+        title = f"Rotor angles{source}"
+        yield Family("angles", title, "Angle from centre of inertia (deg)", _columns(generators, relative))
+    if found := _machine_state(data, "omega"):
+        yield Family("speeds", f"Rotor speeds{found[1]}", "Speed ω (pu)", _columns(generators, found[0]))
+    if "vm" in data:
+        buses = [f"bus{bus}" for bus in names(data, "bus")]
+        title, voltages = "Bus voltages", _columns(buses, data["vm"].transpose("time", "bus").values)
+    else:
+        title, voltages = "Bus voltages, measured", _measured_voltages(data)
+    if voltages:
+        yield Family("voltages", title, "Voltage magnitude (pu)", voltages)
+
+
+def from_centre_of_inertia(delta: np.ndarray, inertia: np.ndarray) -> np.ndarray:
+    """Angles (time, generator) less their inertia-weighted mean over the machines in service."""
+    weight = np.where(np.isfinite(delta), inertia, 0.0)
+    total = weight.sum(axis=1, keepdims=True)
+    return delta - np.nansum(weight * delta, axis=1, keepdims=True) / np.where(total > 0, total, np.nan)
+
+
+def machine_comparison(data: xr.Dataset, estimator: str, generator: str, state: str) -> Comparison | None:
+    """None if the estimator has nothing to say of this state."""
+    place = {"estimator": estimator, "generator": generator, "state": state}
+    return _compare(data, "truth", "estimate", place, is_angle=state == "delta")
+
+
+def bus_comparison(data: xr.Dataset, estimator: str, bus: int, quantity: str) -> Comparison | None:
+    """The same for a bus's `vm` or `va`."""
+    place = {"estimator": estimator, "bus": bus}
+    return _compare(data, quantity, f"estimate_{quantity}", place, is_angle=quantity == "va")
+
+
+def _compare(data: xr.Dataset, true: str, estimated: str, place: dict, is_angle: bool) -> Comparison | None:
+    def series(name: str) -> np.ndarray:
+        if name not in data:
+            return np.full(data.sizes["time"], np.nan)
+        variable = data[name]
+        values = variable.sel({key: place[key] for key in place if key in variable.dims}).values
+        return np.where(np.isfinite(values), values, np.nan)
+
+    estimate = series(estimated)
+    if np.isnan(estimate).all():
+        return None
+    truth = series(true)
+    if is_angle:
+        estimate = estimate - 2 * np.pi * np.nan_to_num(np.round((estimate - truth) / (2 * np.pi)))
+    return Comparison(truth, estimate, series(f"{estimated}_std"))
+
+
+def _machine_state(data: xr.Dataset, state: str) -> tuple[np.ndarray, str] | None:
+    """A state as (time, generator), and words that say whose it is unless it is the truth."""
+    if state not in names(data, "state"):
+        return None
+    if "truth" in data:
+        return data["truth"].sel(state=state).transpose("time", "generator").values, ""
+    if "estimate" not in data:
+        return None
+    values = data["estimate"].sel(state=state).transpose("estimator", "time", "generator").values
+    known = np.isfinite(values)
+    if not known.any():
+        return None
+    best = int(known.sum(axis=(1, 2)).argmax())
+    source = f", estimated by {names(data, 'estimator')[best]}"
+    covered = known[best].any(axis=0)
+    if not covered.all():
+        source += f" ({covered.sum()} of {covered.size} machines)"
+    return np.where(known[best], values[best], np.nan), source
+
+
+def _same_turn(delta: np.ndarray) -> np.ndarray:
+    """Remove the whole turns by which separately estimated angles start apart."""
+    delta = delta.copy()
+    reference = None
+    for column in delta.T:
+        known = np.isfinite(column)
+        if not known.any():
+            continue
+        column[known] = np.unwrap(column[known])
+        if reference is None:
+            reference = column
+        elif (both := np.flatnonzero(known & np.isfinite(reference))).size:
+            column -= 2 * np.pi * np.round((column[both[0]] - reference[both[0]]) / (2 * np.pi))
+    return delta
+
+
+def _measured_voltages(data: xr.Dataset) -> dict[str, np.ndarray]:
+    channels = names(data, "channel")
+    voltages = {}
+    for channel in channels:
+        place, _, quantity = channel.rpartition(".")
+        if quantity == "vm":
+            voltages[place] = data["measured"].sel(channel=channel).values
+        elif quantity == "vr" and f"{place}.vi" in channels:
+            parts = (data["measured"].sel(channel=name).values for name in (channel, f"{place}.vi"))
+            voltages[place] = np.hypot(*parts)
+    return voltages
+
+
+def _columns(labels: list[str], values: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: column for name, column in zip(labels, values.T, strict=True) if np.isfinite(column).any()}

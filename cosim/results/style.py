@@ -1,0 +1,66 @@
+"""The look that every figure shares."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+# Okabe and Ito's colour-blind-safe set, without its yellow, which vanishes on white.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", ":", "-.")
+TRUTH_COLOUR = "#000000"
+EVENT_COLOUR = "#666666"
+WIDTH = 7.0  # inches: both columns of a journal page
+
+RC: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.xmargin": 0,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": cycler(color=PALETTE),
+    "grid.color": "#E6E6E6",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.0,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "text.parse_math": False,  # a user's name may hold a dollar sign
+    "text.usetex": False,
+}
+# Publishers refuse Matplotlib's default Type 3 fonts. These are read on saving, not on drawing.
+_SAVE_RC: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
+
+
+class PaperFigure(Figure):
+    """A figure that pyplot does not track, so it needs no display and no closing."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        with matplotlib.rc_context(_SAVE_RC):
+            super().savefig(*args, **kwargs)
+
+    def _repr_png_(self) -> bytes:
+        """Let a notebook show the figure although pyplot was never imported."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=130)
+        return buffer.getvalue()
+
+
+@contextmanager
+def paper_figure(height: float = 3.2, width: float = WIDTH) -> Iterator[Figure]:
+    """Give a new figure (size in inches), with the shared style in force inside the block only."""
+    with matplotlib.rc_context(RC):
+        yield PaperFigure(figsize=(width, height), layout="constrained")
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Colour and dash of the `index`-th curve; the first 28 all differ."""
+    turn, colour = divmod(index, len(PALETTE))
+    return {"color": PALETTE[colour], "linestyle": DASHES[turn % len(DASHES)]}
