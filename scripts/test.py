@@ -1,0 +1,17 @@
+"""Set up `.venv` and run the tests. Arguments go to pytest; `-n 0` runs them in one process."""
+
+import os
+import subprocess
+import sys
+
+from _venv import ROOT, prepare
+
+MOST_WORKERS = 4  # each one compiles the kernels and loads ANDES for itself
+
+if __name__ == "__main__":
+    python = prepare(for_tests=True)
+    # The workers already fill the cores; threaded BLAS would only fight them.
+    threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    command = [str(python), "-m", "pytest", "-n", str(min(cores, MOST_WORKERS)), *sys.argv[1:]]
+    sys.exit(subprocess.call(command, cwd=ROOT, env={**os.environ, **threads}))
