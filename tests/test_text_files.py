@@ -1,0 +1,119 @@
+import subprocess
+import sys
+
+import pytest
+
+from cosim._table import read_rows
+from cosim._text import read_text, read_toml
+from cosim.errors import InputError
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(content):
+        path = tmp_path / "file.txt"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+def numbers(path):
+    with read_rows(path, ("bus", "load")) as rows:
+        return [(row.whole("bus"), row.number("load")) for row in rows]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_encodings_and_line_ends(saved, encoding, newline):
+    text = f'name = "Zürich"{newline}seed = 1{newline}'
+    assert read_toml(saved(text.encode(encoding))) == {"name": "Zürich", "seed": 1}
+
+
+def test_code_page_character_late_in_the_file(saved, monkeypatch):
+    monkeypatch.setattr("locale.getencoding", lambda: "UTF-8")
+    text = "a\n" * 600_000 + "5 €, Zürich"
+    assert read_text(saved(text.encode("cp1252"))) == text
+
+
+def test_files_that_are_not_text(saved, tmp_path):
+    for content, cause in [(b"PK\x03\x04", "workbook"), (bytes(range(256)), "binary"), (b"\xff\xfea", "cut")]:
+        with pytest.raises(InputError, match=cause):
+            read_text(saved(content))
+    with pytest.raises(InputError, match="is a folder"):
+        read_text(tmp_path)
+    with pytest.raises(InputError, match="no such file. Did you mean file.txt"):
+        read_text(tmp_path / "fiel.txt")
+    with pytest.raises(InputError, match="limit of 1 MB"):
+        read_text(saved("a" * 1_000_001), limit=1_000_000)
+
+
+@pytest.mark.parametrize(
+    ("line", "hint"),
+    [
+        ("case = “ieee9”", "curly"),
+        (r'case = "C:\Users\me"', "backslash"),
+        (r'case = "cases\new"', "backslash"),
+        ("case = ieee9", "needs quotes"),
+        ("duration = 1,5", "with a point"),
+        ("seed = 2", "each key once"),
+        ("buses = [1, 2", "not valid TOML"),
+    ],
+)
+def test_toml_mistakes(saved, line, hint):
+    with pytest.raises(InputError, match=f"file.txt, line 2.*{hint}"):
+        read_toml(saved(f"seed = 1\n{line}\n"))
+
+
+def test_toml_with_a_correct_windows_path(saved):
+    assert read_toml(saved(r'case = "cases\\new"')) == {"case": r"cases\new"}
+
+
+def test_toml_needs_no_numpy():
+    code = "import sys, cosim._text; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "bus,load\n1,1.025\n2,-0.5",
+        "bus;load\n1;1,025\n2;-0,5\n",
+        "bus;load\n1;1.025\n2;-0.5\n",
+        "bus\tload\n1\t1,025\n2\t−5,0E-01\n",
+        'bus,load\n"1","1,025"\n2,"-0,5"\n',
+        "sep=:\nbus:load\n1:1.025\n2:-0.5\n",
+        "Loads, by bus\n\n BUS , Load ,,\n1, 1.025 ,,\n,,,\n\n2,-0.5,,\n",
+        "# bus,load\n1,1.025\nbus,load\n2,-0.5\n",
+        'load,note,bus\n1.025,"two\nlines, quoted",1\n-0.5,,2\n',
+    ],
+)
+def test_table_dialects(saved, text):
+    assert numbers(saved(text)) == [(1, 1.025), (2, -0.5)]
+
+
+@pytest.mark.parametrize("cell", ["1,104.5", "1.104,5", "1 104,5", "1'104.5"])
+def test_thousands_with_one_reading(saved, cell):
+    assert numbers(saved(f"bus;load\n1;{cell}\n")) == [(1, 1104.5)]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('bus,load\n1,"1,104"\n2,0.5\n', "line 2, column load: '1,104' is ambiguous"),
+        ("bus;load\n1;1.104\n2;0,5\n", "line 2, column load: '1.104' is ambiguous"),
+        ("bus;load\n1;1,104\n", "ambiguous"),
+        ("bus,load\n\n1,5 MW\n", "line 3, column load: '5 MW' is not a number"),
+        ("bus,load\n1,1_0\n", "not a number"),
+        ("bus,load\n1,0,5\n", "line 2: 3 cells under 2"),
+        ("bus,,load\n1,0,5\n", "line 2, column 2.*no name"),
+        ('bus,load,note\n1,1,"open\n2,2,\n', "line 2: a quote"),
+        ("bus,load,Load\n1,2,3\n", "load appears twice"),
+        ("bus,laod\n1,2\n", "load is missing.*laod"),
+        ("1,2\n", "no row names the columns"),
+        ("\n", "is empty"),
+    ],
+)
+def test_table_mistakes(saved, text, message):
+    with pytest.raises(InputError, match=message):
+        numbers(saved(text))
