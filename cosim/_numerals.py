@@ -39,7 +39,7 @@ class Numerals:
             value = float(plain.replace(",", ".").replace("_", "?"))  # float() would take 1_0 as ten
         except ValueError:
             raise InputError(
-                f"{self._path}, line {line}, column {column}: '{text.strip():.40}' is not a number. "
+                f"{self._path}, line {line}, column {column}: {text.strip()[:40]!r} is not a number. "
                 "Write it like 1.25 or 3e-4, with no unit."
             ) from None
         for mark in ".,":

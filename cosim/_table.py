@@ -47,7 +47,7 @@ def trim(cell: str) -> str:
 @contextmanager
 def open_table(path: Path, known: Collection[str], limit: int = MAX_TEXT_BYTES) -> Iterator[Sheet]:
     """Read row by row. The header is the early line that holds the most `known` names."""
-    proper = {name.lower(): name for name in known}
+    proper = {_key(name): name for name in known}
     with open_text(path, limit) as stream:
         lines = _lines(path, stream)
         head = list(islice(lines, _HEADER_WITHIN))
@@ -55,12 +55,12 @@ def open_table(path: Path, known: Collection[str], limit: int = MAX_TEXT_BYTES) 
             raise InputError(f"{path} is empty. It needs a row of column names, then the data.")
         start, delimiter = _find_header(head, proper)
         typed = [_name(cell) for cell in _split(head[start], delimiter)]
-        names = [proper.get(name.lower(), name) for name in typed]
+        names = [proper.get(_key(name), name) for name in typed]
         seen: set[str] = set()
         for name in filter(None, names):
-            if name.lower() in seen:
+            if _key(name) in seen:
                 raise InputError(f"{path}, line {start + 1}: the column {name:.60} appears twice. Keep one.")
-            seen.add(name.lower())
+            seen.add(_key(name))
         if not seen & proper.keys():
             raise InputError(
                 f"{path}: no row names the columns. Start with a row like {','.join(islice(known, 3))}"
@@ -82,6 +82,11 @@ def _name(cell: str) -> str:
     return trim(trim(cell).lstrip("#"))  # NumPy writes its header as a comment
 
 
+def _key(cell: str) -> str:
+    """Equal for the ways of typing one name, such as sat_A and Sat A."""
+    return "_".join(_name(cell).lower().split())
+
+
 def _split(line: str, delimiter: str) -> list[str]:
     try:
         return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -96,7 +101,7 @@ def _find_header(head: list[str], known: Collection[str]) -> tuple[int, str]:
 
     def score(choice: tuple[int, str]) -> int:
         cells = _split(head[choice[0]], choice[1])
-        return len({name for cell in cells if (name := _name(cell).lower()) in known})
+        return len({name for cell in cells if (name := _key(cell)) in known})
 
     return max(((index, mark) for index in range(len(head)) for mark in delimiters), key=score)
 
@@ -126,7 +131,7 @@ def _rows(
     """Leave out unnamed columns, which must be empty, and repeats of the header."""
     named = [index for index, name in enumerate(names) if name]
     unnamed = [index for index, name in enumerate(names) if not name]
-    lowered = [names[index].lower() for index in named]
+    keys = [_key(names[index]) for index in named]
     widest = 0
     for line, cells in records:
         widest = widest or max(len(cells), len(names))
@@ -142,7 +147,7 @@ def _rows(
                     "with no name. Name the column or delete it."
                 )
         kept = [cells[index] for index in named if index < len(cells)] if unnamed else cells[: len(names)]
-        if _name(kept[0]).lower() != lowered[0] or [_name(cell).lower() for cell in kept] != lowered:
+        if _key(kept[0]) != keys[0] or [_key(cell) for cell in kept] != keys:
             yield line, kept
 
 
@@ -197,7 +202,7 @@ class Row:
             if text.lower() == choice.lower():
                 return choice
         self.sheet.require(column, self.known)
-        raise self.error(column, f"'{text:.40}' is not allowed. {suggest(text, choices)}")
+        raise self.error(column, f"{text[:40]!r} is not allowed. {suggest(text, choices)}")
 
 
 @contextmanager

@@ -29,7 +29,7 @@ _POWERS = ("p_load_mw", "q_load_mvar", "g_shunt_mw", "b_shunt_mvar", "p_gen_mw")
 _BUS_COLUMNS = ("bus", "type", "base_kv", "v_set_pu", *_POWERS)
 _BRANCH_COLUMNS = ("from_bus", "to_bus", "circuit", "r_pu", "x_pu", "b_total_pu", "tap", "tap_side")
 _REMARKS = ("name", "kind", "basis", "note", "base_kv_basis", "pes_bus")
-_OPTIONAL_COLUMNS = ("circuit", "tap_side", "rating_mva", "model")
+_OPTIONAL_COLUMNS = ("circuit", "tap_side", "rating_mva", "model", "sat_A", "sat_B")
 _CONTROLS = (
     (EXCITER_ROLE, unit_tables.EXCITER_COLUMNS, unit_tables.read_exciter),
     (GOVERNOR_ROLE, unit_tables.GOVERNOR_COLUMNS, unit_tables.read_governor),
@@ -59,7 +59,9 @@ class _Folder:
         sheet, known = rows[0].sheet, rows[0].known
         unknown = [name for name in sheet.header if name not in known]
         for name in _OPTIONAL_COLUMNS:
-            if name in known and difflib.get_close_matches(name, map(str.lower, unknown), cutoff=0.75):
+            if name in known and difflib.get_close_matches(
+                name.lower(), map(str.lower, unknown), cutoff=0.75
+            ):
                 sheet.require(name, known)
         models = {row.text("model").lower() for row in rows} - {"", "twoaxis", "dc1a", "tgov1"}
         if unknown and not models:

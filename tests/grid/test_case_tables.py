@@ -65,6 +65,7 @@ def edit(folder, name, row, **cells):
         ("exciters", 0, {"SE2": 0.17}, "saturation disagree"),
         ("exciters", 0, {"sat_A": 0}, "saturation disagree"),
         ("exciters", 0, {"sat_A": "", "sat_B": "", "E2": 1.8}, "no curve"),
+        ("exciters", 0, {"sat_A": None, "sat_B": None, "satA": 1}, "sat_A is missing.*satA"),
         ("governors", 0, {"R": 0}, "column R"),
         ("governors", 0, {"VMIN": 2}, "exceeds VMAX"),
     ],
@@ -168,6 +169,13 @@ def test_what_is_not_read_is_noted(folder):
     case = read_case(folder)
     assert not case.machines["governor"].any()
     assert "governor.csv is not read" in case.notes[0] and "status" in case.notes[1]
+
+
+def test_column_names_typed_as_words(folder):
+    for name in ("buses", "branches", "machines", "exciters", "governors"):
+        frame = table(folder, name).rename(columns=lambda column: column.replace("_", " ").title())
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    np.testing.assert_array_equal(read_case(folder).machines, load_case("ieee9").machines)
 
 
 def test_frequency(folder):
