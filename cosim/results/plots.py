@@ -122,6 +122,8 @@ def _draw_views(axes: Axes, time: np.ndarray, views: dict[str, Comparison | None
         axes.plot(time, values, marker=marker, label=f"Estimator {name}", **style)
         bands.append((0.0 if errors else values, BAND * view.std, style["color"]))
     low, high = axes.get_ylim()
+    if errors:
+        low, high = min(low, -high), max(high, -low)
     for centre, half, colour in bands:
         axes.fill_between(time, centre - half, centre + half, color=colour, alpha=0.22, linewidth=0)
     # The wide band of the first frames would flatten every curve, so only its usual width sets the scale.

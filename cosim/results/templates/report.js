@@ -174,7 +174,7 @@ const drawers = {
         shapes: marks.shapes,
         xaxis: { anchor: error ? "y2" : "y" },
         yaxis: yAxis(view.axis, { domain: [error ? 0.42 : 0, 0.96], ...fitted(value.concat(truth?.value ?? []), std) }),
-        yaxis2: yAxis(view.axis.replace(/^[^(]*/, "Error "), { domain: [0, 0.36], zeroline: true, ...fitted(error ? [0, ...error] : [], std) }),
+        yaxis2: yAxis(view.axis.replace(/^[^(]*/, "Error "), { domain: [0, 0.36], zeroline: true, ...fitted(error?.flatMap((e) => [e, -e]) ?? [], std) }),
         yaxis3: { domain: [0.96, 1], visible: false, fixedrange: true },
       });
     }
