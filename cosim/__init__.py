@@ -1,1 +1,36 @@
+"""Co-simulation of power-system dynamics, PMUs, state estimators and controllers.
+
+The names here are the public interface. Each is imported on first use, so that importing
+`cosim` loads no numerical library.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
 __version__ = "0.1.0"
+
+_HOMES = {
+    "errors": ("InputError", "ComputationError"),
+    "grid.events": ("Fault", "LineTrip", "LineClose", "GeneratorTrip", "LoadStep"),
+    "pmu.settings": ("Pmu",),
+    "estimation.settings": ("Estimator",),
+    "estimation.base": ("Estimate",),
+    "results.run": ("Run", "load"),
+    "scenario": ("Scenario",),
+    "simulation": ("Simulation", "run"),
+    "replay": ("estimate",),
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def __getattr__(name: str) -> _Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"cosim.{home}"), name)
+    raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

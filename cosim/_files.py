@@ -1,0 +1,67 @@
+"""Writing files so that a failure leaves nothing half-written and nothing lost."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from cosim.errors import ComputationError, InputError
+
+_FORMULA_MARKS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def spreadsheet_text(text: str) -> str:
+    """A leading apostrophe stops a spreadsheet from running the text as a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_MARKS) else text
+
+
+def check_destination(folder: Path, names: Sequence[str], force: bool) -> None:
+    """Refuse, before any work is done, a folder that cannot or must not be written."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f"{existing} is a file, and a folder is needed there. Choose another output folder.")
+    if not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} cannot be written to. Choose another output folder.")
+    taken = [name for name in names if (folder / name).exists()]
+    if taken and not force:
+        raise InputError(
+            f"{folder} already holds {taken[0]}. Choose another folder, "
+            "or replace it with --force (force=True in Python)."
+        )
+
+
+@contextmanager
+def staged(folder: Path, replaces: Sequence[str] = ()) -> Iterator[Path]:
+    """A scratch folder whose files move into `folder` together, once all of them are written.
+
+    Those of `replaces` that were not written again are removed. Other files are left alone.
+    """
+    scratch = folder / f".writing-{uuid.uuid4().hex[:8]}"
+    new, old, moves = scratch / "new", scratch / "old", []
+    try:
+        new.mkdir(parents=True)
+        old.mkdir()
+        yield new
+        written = sorted(path.name for path in new.iterdir())
+        outgoing = [name for name in dict.fromkeys([*replaces, *written]) if (folder / name).is_file()]
+        # One file can be swapped in a single step. Several are set aside first, so they never mix.
+        plan = [(folder / name, old / name) for name in outgoing if len({*replaces, *written}) > 1]
+        for source, target in plan + [(new / name, folder / name) for name in written]:
+            os.replace(source, target)
+            moves.append((target, source))
+    except BaseException as error:
+        for source, target in reversed(moves):
+            os.replace(source, target)
+        # The NetCDF library reports a full disk as a RuntimeError.
+        if isinstance(error, OSError) or (isinstance(error, RuntimeError) and "NetCDF" in str(error)):
+            cause = getattr(error, "strerror", None) or error
+            raise ComputationError(
+                f"{folder} could not be written ({cause}). Is the disk full, or a file open in another program?"
+            ) from error
+        raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

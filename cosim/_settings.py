@@ -1,0 +1,98 @@
+"""The base of everything a user can write in a scenario file, and its error messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from cosim.errors import InputError, suggest
+
+
+def _refuse_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"a number is needed, not {str(value).lower()}.")
+    return value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+Number = Annotated[float, BeforeValidator(_refuse_truth_value)]
+Whole = Annotated[int, BeforeValidator(_refuse_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Patterns = Annotated[tuple[str, ...], BeforeValidator(_as_list), Field(min_length=1)]
+
+
+class Settings(BaseModel):
+    """A frozen, validated table. Mistakes raise InputError."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def __init__(self, /, **values: Any) -> None:
+        with _translated(values):
+            super().__init__(**values)
+
+    # Without this mark Pydantic would call __init__ for nested tables, and lose their place.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict):
+            for key in values:
+                if key not in cls.model_fields:
+                    raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
+        return values
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed."""
+        return type(self)(**{**{key: getattr(self, key) for key in self.model_fields_set}, **changes})
+
+
+@contextmanager
+def _translated(values: dict[str, Any]) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        problems = error.errors()
+        # A list whose only entry is wrong is also reported as too short; the entry is the news.
+        news = [problem for problem in problems if problem["type"] != "too_short"] or problems
+        raise InputError("\n".join(_describe(problem, values) for problem in news[:8])) from None
+
+
+def _place(steps: tuple[Any, ...], values: Any, missing: bool) -> str:
+    """events[0].line, leaving out the steps that Pydantic adds for the members of a union."""
+    place = ""
+    for index, step in enumerate(steps):
+        if isinstance(values, list | tuple) and isinstance(step, int):
+            place, values = f"{place}[{step}]", values[step]
+        elif isinstance(values, dict) and (step in values or (missing and index == len(steps) - 1)):
+            place, values = f"{place}.{step}", values.get(step)
+    return place.lstrip(".")
+
+
+def _describe(problem: Any, values: dict[str, Any]) -> str:
+    kind, context, given = problem["type"], problem.get("ctx", {}), problem["input"]
+    if kind == "missing":
+        cause = "this key is required."
+    elif kind == "value_error":
+        cause = str(context["error"])
+    elif kind == "union_tag_invalid":
+        choices = context["expected_tags"].replace("'", "").split(", ")
+        cause = f"unknown type '{context['tag']}'. {suggest(context['tag'], choices)}"
+    elif kind == "union_tag_not_found":
+        cause = "the key 'type' is required."
+    elif kind == "tuple_type":
+        cause = "a list is needed. In TOML, write [a, b], or double brackets around a table's name."
+    elif kind in ("model_type", "dict_type", "model_attributes_type"):
+        cause = f"a table of keys is needed, not {given!r:.60}."
+    else:
+        cause = f"{problem['msg'].replace('Input should', 'should')}, not {given!r:.60}."
+    place = _place(problem["loc"], values, kind == "missing")
+    return f"{place}: {cause}" if place else cause

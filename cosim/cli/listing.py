@@ -1,0 +1,30 @@
+"""The command that shows what is bundled."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from cosim._paths import bundled, bundled_cases, bundled_files
+from cosim.cli.terminal import print_table
+
+
+def _description(file: Path) -> str:
+    """A bundled file begins with a comment that says what it is."""
+    return file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+
+
+def list_all() -> None:
+    """Show the bundled cases and scenarios, and the estimation methods."""
+    from cosim.estimation.methods import METHODS
+    from cosim.grid.load import load_case
+
+    cases = [load_case(name) for name in bundled_cases()]
+    print_table(["case", "buses", "generators"], [[c.name, len(c.buses), len(c.generators)] for c in cases])
+    print(f"Their tables are in {bundled('cases')}\n")
+    print_table(
+        ["scenario", ""], [[name, _description(file)] for name, file in bundled_files("scenarios").items()]
+    )
+    print()
+    print_table(
+        ["method", "", "models"], [[name, m.summary, ", ".join(m.models)] for name, m in METHODS.items()]
+    )

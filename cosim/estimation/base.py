@@ -1,0 +1,80 @@
+"""What an estimator is given, and what it gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import InputError, suggest
+from cosim.estimation.settings import Estimator
+from cosim.grid.case import Case
+from cosim.grid.devices import N_STATES, STATES
+from cosim.pmu.channels import Channels
+from cosim.pmu.frames import Frame
+from cosim.pmu.noise import NoiseSpecification
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """All that an estimator knows before the first frame."""
+
+    case: Case
+    channels: Channels
+    noise: NoiseSpecification
+    rate: float  # frames a second
+    settings: Estimator
+    random: np.random.Generator
+    notes: list[str] = field(default_factory=list)  # for the user; they are stored with the run
+
+
+class GridState:
+    """Machine states and bus voltages at one instant: `state["gen34", "omega"]`, `state["bus16", "vm"]`."""
+
+    def __init__(self, case: Case, states: Array | None = None, voltage: Array | None = None) -> None:
+        self._case = case
+        self.states = np.full((len(case.machines), N_STATES), np.nan) if states is None else states
+        self.voltage = np.full(len(case.buses), complex(np.nan, np.nan)) if voltage is None else voltage
+
+    def _position(self, key: tuple[str, str]) -> tuple[int, int]:
+        generator, state = key
+        for name, choices in ((generator, self._case.generators), (state, STATES)):
+            if name not in choices:
+                raise InputError(f"{self._case.name} has no '{name}'. {suggest(name, choices)}")
+        return self._case.generators.index(generator), STATES.index(state)
+
+    def __getitem__(self, key: tuple[str, str]) -> float:
+        place, quantity = key
+        if place.startswith("bus") and place[3:].isdigit() and quantity in ("vm", "va"):
+            voltage = self.voltage[self._case.network.bus_index(int(place[3:]))]
+            return float(np.abs(voltage) if quantity == "vm" else np.angle(voltage))
+        return float(self.states[self._position(key)])
+
+    def __setitem__(self, key: tuple[str, str], value: float) -> None:
+        self.states[self._position(key)] = value
+
+
+class Estimate(GridState):
+    """One frame's estimate. It starts as all NaN, which means not estimated.
+
+    `states` and `std` are (generator, state), `voltage` is a phasor a bus, and `flagged`, for an
+    estimator that judges its data, marks the channels that it distrusts.
+    """
+
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        self.std = np.full(self.states.shape, np.nan)
+        self.flagged: Array | None = None
+        self._extras: dict[str, tuple[str, Array]] = {}  # more to record: a name, its dimension and values
+
+
+class Tracker(Protocol):
+    """An estimator at work. It is built from a Setup and then given each frame in turn."""
+
+    def update(self, frame: Frame) -> Estimate: ...
+
+
+class Diverged(ArithmeticError):
+    """The estimator's numbers no longer mean anything."""

@@ -1,0 +1,190 @@
+"""The `machine` model: each generator alone, from its terminal voltage and current.
+
+One phasor drives the model and the other corrects it. The current drives when it can: its noise
+disturbs the torque least. Between frames the input follows a straight line, which is also the
+average over all the instants at which it may have jumped; a disturbance carries that doubt.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.estimation.base import Estimate, Setup
+from cosim.estimation.filters.base import Gaussian, Observation, diagonal
+from cosim.estimation.models import machine_kernel as kernel
+from cosim.estimation.models import priors
+from cosim.estimation.models.base import Tuning
+from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals
+from cosim.grid.condition import Condition
+from cosim.grid.devices import DELTA, ED1, N_STATES, OMEGA, fastest_time_constant
+from cosim.pmu.channels import wrap
+from cosim.pmu.frames import Frame
+
+LONGEST_GAP = 0.25  # s between frames; after a longer one the filter starts again
+LOST = 0.3  # rad; likewise once δ is this uncertain
+_COASTING_DRIFT = 0.1  # of the rated current, in a second
+_VOLTAGE_DOUBT = 0.02  # pu·√s
+
+
+class MachineBank:
+    """The machines that have terminal measurements, and what is known of them apart from those."""
+
+    def __init__(self, setup: Setup, model: str = "machine", terminals: Terminals | None = None) -> None:
+        case = self._case = setup.case
+        self.terminals = terminals or Terminals(setup, model)
+        self.units = self.terminals.units
+        self.machines = case.initial.machines[self.units]
+        self.names = priors.state_names(case, self.units, kernel.N_EXTENDED)
+        self.tuning = Tuning.of(setup, self.names)
+        self.drives = np.zeros(len(self.units), kernel.DRIVE)
+        self.drives["efd_bound"] = priors.field_bound(self.machines)
+        self.dt, self.steps, self.gap = 0.0, 1, False
+        self._rate, self._time = setup.rate, math.nan
+        self._longest_step = min(0.02, fastest_time_constant(self.machines))
+        self._drift = priors.drift_std(case, self.units) ** 2
+        self._reported = priors.reported_states(setup, self.units)
+        self.known = Condition.initial(case)
+
+    def begin(self, frame: Frame) -> None:
+        start, self._time = self._time, frame.time
+        elapsed = frame.time - start
+        self.gap = elapsed > LONGEST_GAP
+        self.dt = elapsed if elapsed <= LONGEST_GAP else 0.0
+        self.steps = max(math.ceil(self.dt / self._longest_step - 1e-6), 1)
+        # Each set-point acts at its average over the step.
+        offsets = self._offsets()
+        for change in frame.changes:
+            before, self.known = self._offsets(), change.condition
+            share = min((frame.time - change.time) / self.dt, 1.0) if self.dt else 1.0
+            offsets += share * (self._offsets() - before)
+        self.drives["v_offset"], self.drives["p_offset"] = offsets
+
+    def _offsets(self) -> Array:
+        known = self.known
+        return np.array([known.voltage_change + known.stabilising, known.power_change])[:, self.units]
+
+    def variance(self) -> Array:
+        return self.tuning.variance(self._drift * self.dt, self.dt * self._rate) + 1e-20
+
+    def fresh(self, values: Array, first: bool) -> Gaussian:
+        """A start from this frame's phasors. Without them it is the case's, at an unknown angle."""
+        start, seen = self._case.initial, np.isfinite(values).all(axis=1) & (values[:, VM] > 0.01)
+        voltage = start.voltage[self._case.generator_bus[self.units]]
+        current = (start.power[self.units] / voltage).conj()
+        voltage[seen] = (values[:, VM] * np.exp(1j * values[:, VA]))[seen]
+        current[seen] = (values[:, IM] * np.exp(1j * values[:, IA]))[seen]
+        mean, std = priors.at_rest(self.machines, voltage, current), priors.start_std(self.machines)
+        mean[:, [kernel.V_REF, kernel.P_REF]] -= self._offsets().T
+        std[~seen, DELTA] = 1.5 * LOST
+        belief = self.tuning.first(mean, std) if first else Gaussian(mean, diagonal((3 * std) ** 2))
+        # With Xq = X'q the machine has no q-axis winding, and E'd is zero by construction.
+        one_axis = self.machines["xq"] == self.machines["xq1"]
+        belief.mean[one_axis, ED1], belief.covariance[one_axis, ED1, ED1] = 0.0, 1e-10
+        return belief
+
+    def estimate(self, mean: Array, std: Array) -> Estimate:
+        estimate = Estimate(self._case)
+        shown = self._reported & self.known.online[self.units, None]
+        estimate.states[self.units] = np.where(shown, mean[:, :N_STATES], np.nan)
+        estimate.std[self.units] = np.where(shown, std[:, :N_STATES], np.nan)
+        return estimate
+
+
+class MachineModel:
+    disturbances = kernel.N_COLUMNS - kernel.N_EXTENDED
+
+    def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
+        self._bank = bank = MachineBank(setup, terminals=terminals)
+        self.names, self.columns, self.machines = bank.names, bank.terminals.columns, bank.machines
+        # Left to itself, a machine is stable behind a given voltage but not behind a given current.
+        self._prefers_voltage = setup.settings.method == "open_loop"
+        self._last_change = np.zeros(len(bank.units), complex)
+        self._usual_voltage = np.abs(setup.case.initial.voltage[setup.case.generator_bus[bank.units]])
+
+    def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
+        bank = self._bank
+        bank.begin(frame)
+        values, std = bank.terminals.read(frame)
+        belief = self._restarted(belief, values)
+        values[bank.terminals.unloaded(values), :IM] = np.nan
+        self._choose_input(values, std)
+        self._doubt_the_timing(belief)
+        self.process_noise = diagonal(bank.variance())
+        self._measured = values
+        return belief, self._observation(values, std)
+
+    def _restarted(self, belief: Gaussian | None, values: Array) -> Gaussian:
+        if belief is None:
+            return self._bank.fresh(values, first=True)
+        lost = (belief.covariance[:, DELTA, DELTA] > LOST**2) & np.isfinite(values).all(
+            axis=1
+        ) | self._bank.gap
+        if not lost.any():
+            return belief
+        fresh = self._bank.fresh(values, first=False)
+        fresh.mean[:, DELTA] = belief.mean[:, DELTA] + wrap(fresh.mean[:, DELTA] - belief.mean[:, DELTA])
+        mean = np.where(lost[:, None], fresh.mean, belief.mean)
+        return Gaussian(mean, np.where(lost[:, None, None], fresh.covariance, belief.covariance))
+
+    def _choose_input(self, values: Array, std: Array) -> None:
+        drives = self._bank.drives
+        has_voltage, has_current = np.isfinite(values[:, ::2] + values[:, 1::2]).T
+        by_voltage = has_voltage & (self._prefers_voltage | ~has_current)
+        drives["mode"] = np.where(
+            by_voltage, kernel.BY_VOLTAGE, np.where(has_current, kernel.BY_CURRENT, kernel.COASTING)
+        )
+        for field, source, row in (
+            ("magnitude", values, 0),
+            ("angle", values, 1),
+            ("magnitude_std", std, 0),
+            ("angle_std", std, 1),
+        ):
+            drives[field] = np.where(by_voltage, source[:, VM + row], source[:, IM + row])
+        coasting = drives["mode"] == kernel.COASTING
+        drives["magnitude_std"][coasting] = (
+            _COASTING_DRIFT * self.machines["rating"][coasting] * math.sqrt(self._bank.dt)
+        )
+
+    def _doubt_the_timing(self, belief: Gaussian) -> None:
+        """A change of input that follows neither from rest nor from its last change was a jump."""
+        drives, x = self._bank.drives, belief.mean
+        before = self.observe_from(x[:, None])[:, 0]
+        by_voltage = drives["mode"] == kernel.BY_VOLTAGE
+        size, angle = np.where(by_voltage[:, None], before[:, :IM], before[:, IM:]).T
+        turn = self.machines["omega0"] * (x[:, OMEGA] - 1) * self._bank.dt
+        change = np.nan_to_num(drives["magnitude"] * np.exp(1j * (drives["angle"] - angle - turn)) - size)
+        surprise = np.minimum(np.abs(change), np.abs(change - self._last_change)) ** 2
+        noise = 12 * (drives["magnitude_std"] ** 2 + np.nan_to_num(size * drives["angle_std"]) ** 2)
+        # A jump at a uniformly random instant leads the straight line by a share with variance 1/12.
+        drives["lead_std"] = np.sqrt(np.maximum(surprise - noise, 0) / 12 / (np.abs(change) ** 2 + 1e-30))
+        self._last_change = change
+
+    def _observation(self, values: Array, std: Array) -> Observation:
+        mode, rows, variance = self._bank.drives["mode"], values.copy(), std**2
+        rows[mode == kernel.BY_VOLTAGE, :IM] = np.nan
+        rows[mode == kernel.BY_CURRENT, IM:] = np.nan
+        # With no voltage the model would run away. That |V| stays near its usual value, more
+        # loosely the further the current is from its rating, is enough to hold it.
+        blind = np.isnan(values[:, :IM]).all(axis=1) & (mode == kernel.BY_CURRENT) & (self._bank.dt > 0)
+        blind &= ~self._bank.terminals.unloaded(values)
+        if blind.any():
+            overload = np.maximum(values[:, IM] - self.machines["rating"], 0) * self.machines["xd1"]
+            rows[blind, VM] = self._usual_voltage[blind]
+            variance[blind, VM] = ((_VOLTAGE_DOUBT + overload) ** 2 / self._bank.dt)[blind]
+        return Observation(rows, variance)
+
+    def predict(self, points: Array) -> Array:
+        bank = self._bank
+        return kernel.predict(self.machines, bank.drives, np.ascontiguousarray(points), bank.dt, bank.steps)
+
+    def observe_from(self, points: Array) -> Array:
+        return kernel.observe(self.machines, np.ascontiguousarray(points), np.zeros((len(points), 4)))
+
+    def observe(self, points: Array) -> Array:
+        return kernel.observe(self.machines, np.ascontiguousarray(points), self._measured)
+
+    def estimate(self, belief: Gaussian) -> Estimate:
+        return self._bank.estimate(belief.mean, belief.std)

@@ -1,0 +1,95 @@
+"""The default start and process noise of a generator's states."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.estimation.base import Setup
+from cosim.estimation.models.machine_kernel import I_D, I_Q, N_EXTENDED, P_REF, V_REF
+from cosim.grid.case import EXCITER_ROLE, GOVERNOR_ROLE, MACHINE_ROLE, Case
+from cosim.grid.devices import (
+    DELTA,
+    ED1,
+    EFD,
+    EQ1,
+    N_STATES,
+    OMEGA,
+    RF,
+    STATES,
+    TURBINE,
+    VALVE,
+    VR,
+    modelled_states,
+    steady_state,
+)
+
+
+def state_names(case: Case, units: Array, width: int) -> Array:
+    states = (*STATES, "v_ref", "p_ref", "", "")[:width]
+    return np.array([[state and f"{case.generators[unit]}.{state}" for state in states] for unit in units])
+
+
+def at_rest(machines: Array, voltage: Array, current: Array) -> Array:
+    """(unit, N_EXTENDED): the state that these terminal phasors imply if nothing is moving."""
+    states, v_ref, p_ref = steady_state(machines, voltage, current)
+    rotor_current = 1j * current * np.exp(-1j * states[:, DELTA])
+    return np.column_stack([states, v_ref, p_ref, rotor_current.real, rotor_current.imag])
+
+
+def _table(machines: Array, values: dict[int, Array | float]) -> Array:
+    table = np.zeros((len(machines), N_EXTENDED))
+    for state, value in values.items():
+        table[:, state] = value
+    return table
+
+
+def start_std(m: Array) -> Array:
+    """Wide enough for a machine that is swinging gently, or a start that is plainly wrong."""
+    power, feedback = 0.02 * m["rating"], np.maximum(np.abs(m["KF"] / m["TF"]), 1e-3)
+    electrical = {
+        EQ1: 0.05,
+        ED1: 0.02,
+        EFD: 0.1,
+        RF: 0.1 * feedback,
+        VR: 0.2,
+        V_REF: 0.01,
+        I_D: power,
+        I_Q: power,
+    }
+    return _table(m, {DELTA: 0.05, OMEGA: 0.002, VALVE: power, TURBINE: power, P_REF: power, **electrical})
+
+
+def drift_std(case: Case, units: Array) -> Array:
+    """How far each state strays from the model in a second: little, unless the model is a stand-in."""
+    m = case.initial.machines[units]
+    power = 1e-4 * m["rating"]
+    electrical = {EQ1: 1e-4, ED1: 1e-4, EFD: 1e-3, RF: 1e-5, VR: 1e-3, V_REF: 1e-4, I_D: 1e-4, I_Q: 1e-4}
+    std = _table(m, {DELTA: 1e-4, OMEGA: 1e-5, VALVE: power, TURBINE: power, P_REF: power, **electrical})
+    reduced = case.has_device(MACHINE_ROLE)[units]
+    std[np.ix_(reduced, [DELTA, EQ1, ED1])] = 0.03
+    std[reduced, OMEGA] = 1e-3
+    std[case.has_device(EXCITER_ROLE)[units], EFD] = 2.0
+    std[(m["TR"] > 0) | (m["TB"] > 0), VR] = 1.0
+    std[:, TURBINE] += case.has_device(GOVERNOR_ROLE)[units] * 0.03 * m["rating"]
+    return std
+
+
+def field_bound(m: Array) -> Array:
+    """An Efd safely beyond the exciter's ceiling, short of where saturation becomes very stiff."""
+    efd = np.linspace(0.0, 30.0, 601)[:, None]
+    needed = (m["KE"] + m["sat_A"] * np.exp(np.minimum(m["sat_B"] * efd, 50.0))) * efd
+    beyond = needed > 2 * np.maximum(m["VRMAX"], -m["VRMIN"])
+    return np.where(beyond.any(axis=0), efd[beyond.argmax(axis=0), 0], 1e3)
+
+
+def reported_states(setup: Setup, units: Array) -> Array:
+    """(unit, state): the states that the model has. Says so where it is a reduction of the plant's."""
+    case = setup.case
+    if case.devices:
+        models = ", ".join(dict.fromkeys(device.model for device in case.devices))
+        setup.notes.append(
+            f"works on a two-axis reduction: it does not model {models}, "
+            "and follows the field voltage and torque that they give as unknown inputs."
+        )
+    return modelled_states(case.machines[units])[:, :N_STATES]

@@ -1,0 +1,73 @@
+"""Each machine's terminal voltage and current, in polar form, whatever form the PMU sends."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import InputError, listing
+from cosim.estimation.base import Setup
+from cosim.pmu.channels import CURRENT_PARTS, VOLTAGE_PARTS
+from cosim.pmu.frames import Frame
+
+VM, VA, IM, IA = range(4)
+_NO_CURRENT = 1e-3  # of the rating
+
+
+class Terminals:
+    """`units` are the generators that have all four channels, and `columns` is (unit, 4)."""
+
+    def __init__(self, setup: Setup, model: str) -> None:
+        case, self._noise = setup.case, setup.noise
+        buses = [f"bus{number}" for number in case.buses[case.generator_bus]]
+        found, self._rectangular = [], np.zeros((len(buses), 2), bool)
+        for phasor, (places, parts) in enumerate(((buses, VOLTAGE_PARTS), (case.generators, CURRENT_PARTS))):
+            polar, other = (
+                setup.channels.find(f"{place}.{part}" for place in places for part in pair).reshape(-1, 2)
+                for pair in parts.values()
+            )
+            self._rectangular[:, phasor] = polar.min(axis=1) < 0
+            found.append(np.where(self._rectangular[:, phasor, None], other, polar))
+        columns = np.hstack(found)
+        covered = columns.min(axis=1) >= 0
+        self.units = np.flatnonzero(covered & ~case.infinite)
+        if not self.units.size:
+            unit = int((columns >= 0).sum(axis=1).argmax())
+            needed = [
+                f"{buses[unit]}.vm",
+                f"{buses[unit]}.va",
+                *(f"{case.generators[unit]}.{p}" for p in ("im", "ia")),
+            ]
+            raise InputError(
+                f"the {model} model needs a generator's terminal voltage and current, such as {listing(needed)}. "
+                f"Add those channels, or a PMU at a generator's bus ({listing(dict.fromkeys(buses), 'or', 6)})."
+            )
+        if missed := np.array(case.generators)[~covered & ~case.infinite].tolist():
+            setup.notes.append(
+                f"{listing(missed)} not estimated: no terminal voltage and current are measured."
+            )
+        self.columns, self._rectangular = columns[self.units], self._rectangular[self.units]
+        self._least_current = _NO_CURRENT * case.machines["rating"][self.units]
+
+    def read(self, frame: Frame) -> tuple[Array, Array]:
+        """The values and their standard deviations, (unit, 4)."""
+        values, std = frame.values[self.columns], self._noise.deviation(frame.values)[self.columns]
+        if self._rectangular.any():
+            phasor = values[:, ::2] + 1j * values[:, 1::2]
+            size, spread = np.abs(phasor), np.hypot(std[:, ::2], std[:, 1::2]) / np.sqrt(2)
+            turn = np.minimum(spread / np.maximum(size, 1e-9), 1.0)
+            for array, parts in ((values, (size, np.angle(phasor))), (std, (spread, turn))):
+                array[:, ::2][self._rectangular] = parts[0][self._rectangular]
+                array[:, 1::2][self._rectangular] = parts[1][self._rectangular]
+        return values, std
+
+    def unloaded(self, values: Array) -> Array:
+        """Where no current flows. The breaker may be open, and the bus voltage then is not the machine's."""
+        return np.abs(values[:, IM]) < self._least_current
+
+    def channel_flags(self, flags: Array, width: int) -> Array:
+        """From (unit, 4) to a flag for each channel. A rectangular part holds both magnitude and angle."""
+        either = np.repeat((flags[:, ::2] | flags[:, 1::2]) & self._rectangular, 2, axis=1)
+        flagged = np.zeros(width, bool)
+        flagged[self.columns[flags | either]] = True
+        return flagged

@@ -1,0 +1,75 @@
+"""The estimators of a run: building them, timing them, and setting aside those that diverge."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim._random import stream
+from cosim.errors import ComputationError, at
+from cosim.estimation import methods
+from cosim.estimation.base import Estimate, Setup
+from cosim.estimation.settings import Estimator
+from cosim.grid.case import Case
+from cosim.grid.devices import OMEGA
+from cosim.pmu.channels import Channels
+from cosim.pmu.frames import Frame
+from cosim.pmu.noise import NoiseSpecification
+
+_WILDEST_SLIP = 0.5  # pu; an estimate beyond this has diverged, finite or not
+
+
+class Running:
+    """One estimator at work."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.name, self.settings, self._setup = setup.settings.label, setup.settings, setup
+        self.status, self.seconds = "ok", 0.0
+        self.tracker = methods.build(setup)
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{self.name}: {note}" for note in self._setup.notes]
+
+    def update(self, frame: Frame) -> Estimate:
+        if self.status == "ok":
+            started = time.perf_counter()
+            try:
+                with np.errstate(all="ignore"):
+                    estimate = self.tracker.update(frame)
+                self.seconds = time.perf_counter() - started
+                if not isinstance(estimate, Estimate):
+                    raise TypeError(f"update must return a cosim.Estimate, not {type(estimate).__name__}")
+                wild = (np.abs(estimate.states[:, OMEGA] - 1) > _WILDEST_SLIP).any()
+                if not (wild or np.isinf(estimate.states).any()):
+                    return estimate
+            except (ArithmeticError, np.linalg.LinAlgError):
+                pass
+            except Exception as error:
+                message = (
+                    f"estimator '{self.name}' failed at {frame.time:.3f} s: {type(error).__name__}: {error}"
+                )
+                raise ComputationError(message) from error
+            self.status, self.seconds = f"diverged at {frame.time:.3f} s", np.nan
+        return Estimate(self._setup.case)
+
+
+def start_estimators(
+    estimators: Sequence[Estimator],
+    case: Case,
+    channels: Channels,
+    noise: NoiseSpecification,
+    rate: float,
+    seed: int,
+) -> list[Running]:
+    running = []
+    for index, settings in enumerate(estimators):
+        setup = Setup(case, channels, noise, rate, settings, stream(seed, "estimator", settings.label))
+        if (assumed := settings.measurement_noise) is not None:
+            setup = replace(setup, noise=NoiseSpecification(channels, assumed, assumed))
+        with at(f"estimators[{index}]"):
+            running.append(Running(setup))
+    return running

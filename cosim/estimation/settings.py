@@ -1,0 +1,83 @@
+"""An [[estimators]] table of a scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainSerializer
+
+from cosim._settings import NonNegative, Number, Positive, Settings
+from cosim._types import Array
+from cosim.errors import InputError, suggest
+from cosim.pmu.noise import Noise
+
+DEFAULT_METHOD = "ukf"
+
+
+def _for_every_state(value: Any) -> Any:
+    """A bare number is for every state. TOML reads gen34.delta, unquoted, as a table in a table."""
+    if not isinstance(value, dict):
+        return {"*": value}
+    flat = {}
+    for key, entry in value.items():
+        flat |= {f"{key}.{k}": v for k, v in entry.items()} if isinstance(entry, dict) else {key: entry}
+    return flat
+
+
+def _name_or_code(value: Any) -> Any:
+    if not (isinstance(value, str) or callable(value)):
+        raise ValueError(f"a name is needed (or, from Python, a class), not {value!r:.60}.")
+    return value
+
+
+def code_name(value: Any) -> str:
+    return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
+
+
+# Only a Python caller can give code; a stored scenario keeps just its name.
+NameOrCode = Annotated[
+    str | Callable[..., Any],
+    BeforeValidator(_name_or_code),
+    PlainSerializer(lambda value: value if isinstance(value, str) else f"python:{code_name(value)}"),
+]
+_ByState = BeforeValidator(_for_every_state)
+
+
+class Estimator(Settings):
+    """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`."""
+
+    name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
+    method: NameOrCode = DEFAULT_METHOD
+    model: str | None = None
+    process_noise: Annotated[dict[str, NonNegative], _ByState] = {}  # √Q, a frame
+    measurement_noise: Noise | None = None  # what R is taken from, in place of the PMUs' specification
+    start: Annotated[dict[str, Number], _ByState] = {}
+    start_error: Annotated[dict[str, Number], _ByState] = {}  # added to the start
+    start_std: Annotated[dict[str, Positive], _ByState] = {}
+
+    @property
+    def label(self) -> str:
+        return self.name or code_name(self.method)
+
+
+def by_state(table: dict[str, float], names: Array, key: str) -> Array:
+    """The table's value for each of `names` (such as gen34.delta), or NaN. Later keys win."""
+    values = np.full(names.shape, np.nan)
+    for pattern, value in table.items():
+        values[matching_states(pattern, names, key)] = value
+    return values
+
+
+def matching_states(pattern: str, names: Array, key: str) -> Array:
+    flat: Sequence[str] = names.ravel().tolist()
+    whole = pattern.lower() if "." in pattern else f"*.{pattern.lower()}"
+    fits = np.array([bool(name) and fnmatchcase(name, whole) for name in flat]).reshape(names.shape)
+    if not fits.any():
+        choices = flat if "." in pattern else [name.partition(".")[2] for name in flat]
+        raise InputError(
+            f"{key}: the model has no state '{pattern}'. {suggest(pattern, filter(None, choices))}"
+        )
+    return fits

@@ -1,0 +1,39 @@
+"""The random drift of loads."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from cosim._random import stream
+from cosim._types import Array
+
+KNOT_SPACING = 0.1  # s
+_MEMORY = 2.0  # s
+
+
+class Drift:
+    """An Ornstein-Uhlenbeck process for each load, starting from zero, straight between knots.
+
+    The knots do not depend on the PMU rate or the engine, so both engines see the same loads.
+    """
+
+    def __init__(self, buses: int, deviation: float = 0.0, seed: int = 0) -> None:
+        self.deviation = deviation
+        self._random = stream(seed, "ambient")
+        self._knot = -1
+        self._start, self._end = np.zeros(buses), np.zeros(buses)
+
+    def span(self, time: float) -> tuple[int, Array, Array]:
+        """The knot at or before `time`, and the load multiples there and at the next. Time only rises."""
+        knot = int(time / KNOT_SPACING + 1e-9)
+        kept = math.exp(-KNOT_SPACING / _MEMORY)
+        while self._knot < knot:
+            shock = self._random.standard_normal(len(self._end)) * self.deviation * math.sqrt(1 - kept**2)
+            self._knot, self._start, self._end = self._knot + 1, self._end, kept * self._end + shock
+        return self._knot, np.maximum(1 + self._start, 0), np.maximum(1 + self._end, 0)
+
+    def at(self, time: float) -> Array:
+        knot, start, end = self.span(time)
+        return start + (time / KNOT_SPACING - knot) * (end - start)

@@ -1,0 +1,20 @@
+"""The table of engines. ANDES is imported only when it is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from cosim.grid.case import Case
+from cosim.plant.ambient import Drift
+from cosim.plant.base import Plant
+
+
+def make_plant(engine: str, case: Case, drift: Drift, model_files: Sequence[str | Path] = ()) -> Plant:
+    if engine == "fast":
+        from cosim.plant.fast import FastPlant
+
+        return FastPlant(case, drift)
+    from cosim.plant.andes_plant import AndesPlant
+
+    return AndesPlant(case, drift, model_files)

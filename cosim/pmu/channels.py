@@ -1,0 +1,147 @@
+"""The names of measurements, and what each one measures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import InputError, suggest
+from cosim.grid.case import Case
+
+VOLTAGE_PARTS = {"polar": ("vm", "va"), "rectangular": ("vr", "vi")}
+CURRENT_PARTS = {"polar": ("im", "ia"), "rectangular": ("ir", "ii")}
+MACHINE_SIGNALS = ("delta", "omega", "tm", "efd")
+QUANTITIES = ("vm", "va", "vr", "vi", "freq", "rocof", "im", "ia", "ir", "ii", "p", "q", *MACHINE_SIGNALS)
+ANGLES = ("va", "ia", "delta")
+_UNITS = {"va": "rad", "ia": "rad", "delta": "rad", "freq": "Hz", "rocof": "Hz/s"}
+
+
+def wrap(angle: Array) -> Array:
+    """To (-π, π]."""
+    return angle - 2 * np.pi * np.ceil(angle / (2 * np.pi) - 0.5)
+
+
+@dataclass(frozen=True)
+class Channel:
+    name: str
+    quantity: str
+    bus: int  # index of the bus where it is measured
+    element: str  # "bus", "gen", or the "start" or "end" of a branch
+    index: int  # of that element
+
+    @property
+    def place(self) -> str:
+        """bus16, gen34 or line15-16."""
+        return self.name.rpartition(".")[0]
+
+    @property
+    def scada(self) -> bool:
+        return self.name.startswith("scada.")
+
+
+class Channels(Sequence[Channel]):
+    """The columns of a frame."""
+
+    def __init__(self, channels: Iterable[Channel]) -> None:
+        self._channels = tuple(channels)
+        self.names = tuple(channel.name for channel in self._channels)
+        self._columns = {name: column for column, name in enumerate(self.names)}
+
+    def __len__(self) -> int:
+        return len(self._channels)
+
+    def __getitem__(self, column: int) -> Channel:  # type: ignore[override]
+        return self._channels[column]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def column(self, name: str) -> int:
+        if name not in self._columns:
+            raise InputError(f"there is no channel '{name}'. {suggest(name, self.names)}")
+        return self._columns[name]
+
+    def find(self, names: Iterable[str]) -> Array:
+        """The column of each name, or -1."""
+        return np.array([self._columns.get(name, -1) for name in names], int)
+
+    def match(self, patterns: Iterable[str]) -> Array:
+        """The columns that fit any of the patterns, each of which must fit one."""
+        chosen = np.zeros(len(self), bool)
+        for pattern in patterns:
+            fits = [fnmatchcase(name, pattern.lower()) for name in self.names]
+            if not any(fits):
+                raise InputError(
+                    f"'{pattern}' matches no channel that is measured. {suggest(pattern, self.names)}"
+                )
+            chosen |= fits
+        return np.flatnonzero(chosen)
+
+    def subset(self, columns: Iterable[int]) -> Channels:
+        return Channels(self._channels[column] for column in columns)
+
+    @cached_property
+    def quantity(self) -> Array:
+        return np.array([channel.quantity for channel in self._channels], str)
+
+    @cached_property
+    def is_angle(self) -> Array:
+        return np.isin(self.quantity, ANGLES)
+
+    @cached_property
+    def is_scada(self) -> Array:
+        return np.array([channel.scada for channel in self._channels], bool)
+
+    @cached_property
+    def units(self) -> list[str]:
+        return [_UNITS.get(channel.quantity, "pu") for channel in self._channels]
+
+    @cached_property
+    def partner(self) -> Array:
+        """The column that holds the other part of the same phasor or complex power, or -1."""
+        pairs = [*VOLTAGE_PARTS.values(), *CURRENT_PARTS.values(), ("p", "q")]
+        other = {a: b for pair in pairs for a, b in (pair, pair[::-1])}
+        return self.find(f"{c.place}.{other.get(c.quantity)}" for c in self._channels)
+
+
+def _branch_ends(case: Case) -> dict[int, list[tuple[str, str, int]]]:
+    """For each bus index: the name, end and index of every branch there."""
+    network, numbers = case.network, case.buses.tolist()
+    ends: dict[int, list[tuple[str, str, int]]] = {bus: [] for bus in range(len(numbers))}
+    for k, (start, end) in enumerate(zip(network.start.tolist(), network.end.tolist(), strict=True)):
+        suffix = f"_{network.circuit[k]}" if network.circuit[k] != 1 else ""
+        ends[start].append((f"line{numbers[start]}-{numbers[end]}{suffix}", "start", k))
+        ends[end].append((f"line{numbers[end]}-{numbers[start]}{suffix}", "end", k))
+    return ends
+
+
+@lru_cache(maxsize=8)
+def pmu_channels(case: Case, buses: tuple[int, ...], form: str = "polar", signals: bool = False) -> Channels:
+    """A PMU at each bus index reports the voltage and every current there."""
+    ends, channels = _branch_ends(case), []
+    flows = (*CURRENT_PARTS[form], "p", "q")
+    for bus in buses:
+        places: list[tuple[str, str, int, tuple[str, ...]]]
+        places = [(f"bus{case.buses[bus]}", "bus", bus, (*VOLTAGE_PARTS[form], "freq", "rocof"))]
+        for unit in np.flatnonzero(case.generator_bus == bus).tolist():
+            places.append((case.generators[unit], "gen", unit, flows + MACHINE_SIGNALS * signals))
+        places += [(*end, flows) for end in ends[bus]]
+        for place, element, index, quantities in places:
+            channels += [Channel(f"{place}.{q}", q, bus, element, index) for q in quantities]
+    return Channels(channels)
+
+
+def catalogue(case: Case) -> Channels:
+    """Every channel that the case could have."""
+    everywhere = tuple(range(len(case.buses)))
+    forms = [pmu_channels(case, everywhere, form, True) for form in VOLTAGE_PARTS]
+    return Channels({channel.name: channel for channels in forms for channel in channels}.values())
+
+
+def all_names(case: Case) -> tuple[str, ...]:
+    return catalogue(case).names

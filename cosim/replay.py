@@ -1,0 +1,102 @@
+"""Estimation from frames that were measured elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import ComputationError, at
+from cosim.estimation.running import start_estimators
+from cosim.estimation.settings import Estimator
+from cosim.grid.case import Case
+from cosim.pmu.channels import catalogue
+from cosim.pmu.frames import Frame, received
+from cosim.pmu.noise import DEFAULT_NOISE, NoiseSpecification
+from cosim.pmu.recording import read_recording
+from cosim.results.recorder import Recorder
+from cosim.scenario import Scenario
+
+if TYPE_CHECKING:
+    from cosim.results.run import Run
+
+
+class Replay:
+    """The loop with a recording or a stream in place of the plant and its PMUs.
+
+    Of the scenario, only the case, the noise and the estimators matter.
+    """
+
+    def __init__(
+        self, scenario: Scenario, case: Case, names: Sequence[str], rate: float, frames: int
+    ) -> None:
+        every = catalogue(case)
+        self._scenario, self._channels = scenario, every.subset(every.column(name) for name in names)
+        noise = NoiseSpecification(self._channels, scenario.pmu.noise, scenario.pmu.noise)
+        self._estimators = start_estimators(
+            scenario.estimators, case, self._channels, noise, rate, scenario.seed
+        )
+        self._recorder = Recorder(
+            case, self._channels, [e.name for e in self._estimators], frames, truth=False
+        )
+        self.notes = [*case.notes, *case.initial.notes]
+
+    def feed(self, time: float, values: Array) -> None:
+        frame = Frame(time, received(values), self._channels)
+        self._recorder.add_frames(np.array([time]), measured=frame.values)
+        for index, estimator in enumerate(self._estimators):
+            self._recorder.add_estimate(index, estimator.update(frame), estimator.seconds)
+        self._recorder.count += 1
+
+    def result(self, source: str, outcome: str = "completed", status: str = "completed") -> Run:
+        from cosim.results.layout import assemble
+        from cosim.results.run import Run
+
+        notes = [*self.notes, *(note for e in self._estimators for note in e.notes)]
+        used = self._scenario.model_dump(
+            mode="json", include={"case": True, "estimators": True, "pmu": {"noise"}}
+        )
+        attributes = {
+            "name": source,
+            "status": status,
+            "outcome": outcome,
+            "engine": "recording",
+            "notes": notes,
+        }
+        attributes |= {"seed": self._scenario.seed, "scenario": used, "events": []}  # type: ignore[dict-item]
+        return Run(assemble(self._recorder, [e.status for e in self._estimators], attributes))
+
+
+def replay_file(path: Path, scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Run:
+    case = scenario._load_case()
+    recording = read_recording(path, case)
+    steps = np.diff(recording.time)
+    rate = 1 / float(np.median(steps)) if steps.size else scenario.pmu.rate
+    with at(path, ", "):
+        replay = Replay(scenario, case, recording.names, rate, len(recording.time))
+    replay.notes += recording.notes
+    try:
+        for count, (time, values) in enumerate(
+            zip(recording.time.tolist(), recording.values, strict=True), 1
+        ):
+            replay.feed(time, values)
+            if progress:
+                progress(count, len(recording.time))
+    except ComputationError as error:
+        error.run = replay.result(path.name, "failed", f"failed: {error}")
+        raise
+    return replay.result(path.name)
+
+
+def estimate(
+    recording: str | Path,
+    case: str | Path,
+    *,
+    estimators: Sequence[Estimator | dict[str, Any]] = (Estimator(),),
+    noise: Any = DEFAULT_NOISE,
+) -> Run:
+    """Run estimators on a recording. `noise` says how good its measurements are, as in [pmu]."""
+    return replay_file(Path(recording), Scenario(case=case, estimators=estimators, pmu={"noise": noise}))

@@ -1,0 +1,81 @@
+"""The layout of run.nc."""
+
+from __future__ import annotations
+
+import json
+import platform
+from collections.abc import Sequence
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from cosim import __version__
+from cosim.errors import InputError
+from cosim.grid.case import Case
+from cosim.grid.devices import STATE_UNITS, STATES
+from cosim.pmu.channels import Channels
+from cosim.results.recorder import Recorder
+
+FORMAT_VERSION = 1
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("andes", "numba", "numpy", "scipy", "xarray")}
+    return {"cosim": __version__, "python": platform.python_version(), **libraries}
+
+
+def check_format(version: Any, place: object) -> None:
+    if not isinstance(version, int | np.integer):
+        raise InputError(f"{place} has no format_version, so cosim did not write it.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{place} has format {version}, and cosim {__version__} reads up to format {FORMAT_VERSION}. "
+            "Upgrade cosim to open it."
+        )
+
+
+def coordinates(case: Case, channels: Channels, estimators: Sequence[str]) -> dict[str, Any]:
+    return {
+        "generator": np.array(case.generators, str),
+        "state": np.array(STATES),
+        "bus": case.buses,
+        "channel": np.array(channels.names, str),
+        "estimator": np.array(estimators, str),
+        "state_unit": ("state", np.array(STATE_UNITS)),
+        "channel_unit": ("channel", np.array(channels.units, str)),
+    }
+
+
+def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, Any]) -> xr.Dataset:
+    """Attributes that are neither text nor a number are stored as JSON."""
+    case = recorder.case
+    variables: dict[str, Any] = {
+        name: (dimensions, recorder.array(name), {"units": unit, "long_name": meaning})
+        for name, (dimensions, unit, meaning) in recorder.variables.items()
+    }
+    variables["inertia"] = (
+        "generator",
+        case.machines["H"].copy(),
+        {"units": "s", "long_name": "H on 100 MVA"},
+    )
+    variables["estimator_status"] = ("estimator", np.array(statuses, str))
+    variables["estimator_flags"] = (
+        "estimator",
+        recorder.judges.copy(),
+        {"long_name": "whether it judges its data"},
+    )
+    labels = coordinates(case, recorder.channels, recorder.estimators)
+    labels["time"] = ("time", recorder.time, {"units": "s"})
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "case": case.name,
+        "frequency": case.frequency,
+        **attributes,
+    }
+    attributes |= {"versions": versions(), "timing": recorder.timing()}
+    stored = {key: v if isinstance(v, str | int | float) else json.dumps(v) for key, v in attributes.items()}
+    return xr.Dataset(variables, labels, stored)

@@ -1,0 +1,89 @@
+"""Scoring estimators against the truth."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cosim._types import Array
+from cosim.pmu.channels import wrap
+
+SETTLING_TIME = 0.5  # s
+BAND = 1.959964  # standard deviations that hold 95%
+COLUMNS = (
+    *("estimator", "state", "unit", "rmse", "rmse_settled", "max_error", "coverage", "availability"),
+    *("precision", "recall", "ms_per_frame", "status"),
+)
+
+
+def _mean(values: Array) -> float:
+    return float(values.mean()) if values.size else np.nan
+
+
+def _errors(estimate: Array, truth: Array, std: Array | None, unit: str, settled: Array) -> dict[str, float]:
+    error = np.abs(wrap(estimate - truth) if unit == "rad" else estimate - truth)
+    scored = np.isfinite(error)
+    late = scored & settled[:, None]
+    expected = np.isfinite(truth) & np.isfinite(estimate).any(axis=0)
+    banded = late & np.isfinite(std) if std is not None else np.zeros_like(late)
+    return {
+        "rmse": np.sqrt(_mean(error[scored] ** 2)),
+        "rmse_settled": np.sqrt(_mean(error[late] ** 2)),
+        "max_error": error[scored].max() if scored.any() else np.nan,
+        "coverage": np.nan if std is None else _mean(error[banded] <= BAND * std[banded]),
+        "availability": scored.sum() / max(np.isfinite(truth).sum(), 1) if expected.any() else np.nan,
+    }
+
+
+def _quantities(data: xr.Dataset, index: int) -> Iterator[tuple[str, str, Array, Array | None, Array | None]]:
+    """Name, unit, estimate, truth and standard deviation, each (time, place)."""
+    known = "truth" in data
+    estimate, std = data["estimate"].values[index], data["estimate_std"].values[index]
+    for k, (state, unit) in enumerate(zip(data["state"].values, data["state_unit"].values, strict=True)):
+        yield (
+            str(state),
+            str(unit),
+            estimate[..., k],
+            data["truth"].values[..., k] if known else None,
+            std[..., k],
+        )
+    for name, unit in (("vm", "pu"), ("va", "rad")):
+        # A dark bus has no angle.
+        truth = (
+            np.where((data["vm"].values > 0) | (name == "vm"), data[name].values, np.nan) if known else None
+        )
+        yield name, unit, data[f"estimate_{name}"].values[index], truth, None
+
+
+def _detection(data: xr.Dataset, index: int) -> dict[str, float]:
+    """Over the samples that arrived: a missing one needs no detecting."""
+    if "corrupted" not in data or not data["estimator_flags"].values[index]:
+        return {}
+    arrived = np.isfinite(data["measured"].values)
+    flagged, corrupted = data["flagged"].values[index][arrived], data["corrupted"].values[arrived]
+    return {"precision": _mean(corrupted[flagged]), "recall": _mean(flagged[corrupted])}
+
+
+def score(data: xr.Dataset) -> pd.DataFrame:
+    """A row for each estimator and each quantity that it estimates."""
+    time, timing = data["time"].values, json.loads(data.attrs["timing"])
+    settled = time >= time[:1].sum() + SETTLING_TIME
+    rows: list[dict[str, Any]] = []
+    for index, name in enumerate(data["estimator"].values.tolist()):
+        status = str(data["estimator_status"].values[index])
+        common = {"estimator": name, "status": status, "ms_per_frame": timing.get(name, {}).get("mean")}
+        common |= _detection(data, index)
+        own = []
+        for state, unit, estimate, truth, std in _quantities(data, index):
+            if np.isfinite(estimate).any():
+                errors = {} if truth is None else _errors(estimate, truth, std, unit, settled)
+                if status != "ok":  # the frames before it diverged would flatter it
+                    errors = {"availability": errors.get("availability", np.nan)}
+                own.append({"state": state, "unit": unit, **common, **errors})
+        rows += own or [{"state": "", "unit": "", **common}]
+    return pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:-1], float))

@@ -1,0 +1,114 @@
+"""The arrays of a run, filled frame by frame."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import InputError
+from cosim.estimation.base import Estimate
+from cosim.grid.case import Case
+from cosim.grid.devices import N_STATES
+from cosim.pmu.channels import Channels
+
+MAX_BYTES = 4 * 2**30
+
+_GENERATOR, _ESTIMATOR = ("time", "generator", "state"), ("estimator", "time")
+_PER_STATE, _PER_CHANNEL = "see state_unit", "see channel_unit"
+# name: dimensions, unit, meaning
+VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "truth": (_GENERATOR, _PER_STATE, "true machine states; NaN once a unit is tripped"),
+    "vm": (("time", "bus"), "pu", "true voltage magnitude"),
+    "va": (("time", "bus"), "rad", "true voltage angle"),
+    "clean": (("time", "channel"), _PER_CHANNEL, "measurements before noise and corruption"),
+    "corrupted": (("time", "channel"), "1", "whether the sample was corrupted"),
+    "measured": (("time", "channel"), _PER_CHANNEL, "what the estimators received"),
+    "estimate": (("estimator", *_GENERATOR), _PER_STATE, "estimated machine states"),
+    "estimate_std": (("estimator", *_GENERATOR), _PER_STATE, "standard deviation of the estimate"),
+    "estimate_vm": ((*_ESTIMATOR, "bus"), "pu", "estimated voltage magnitude"),
+    "estimate_va": ((*_ESTIMATOR, "bus"), "rad", "estimated voltage angle"),
+    "flagged": ((*_ESTIMATOR, "channel"), "1", "whether the estimator distrusted the sample"),
+}
+_TRUTH = ("truth", "vm", "va", "clean", "corrupted")
+_LABELS = ("corrupted", "flagged")
+
+
+class Recorder:
+    def __init__(
+        self, case: Case, channels: Channels, estimators: Sequence[str], frames: int, truth: bool = True
+    ) -> None:
+        self.case, self.channels, self.estimators = case, channels, tuple(estimators)
+        self.count = 0
+        self.variables = {name: v for name, v in VARIABLES.items() if truth or name not in _TRUTH}
+        self._sizes = {
+            "time": frames,
+            "generator": len(case.machines),
+            "state": N_STATES,
+            "bus": len(case.buses),
+        }
+        self._sizes |= {"channel": len(channels), "estimator": len(estimators)}
+        size = sum(
+            np.prod(self._shape(name), dtype=float) * (1 if name in _LABELS else 8) for name in self.variables
+        )
+        if size > MAX_BYTES:
+            raise InputError(
+                f"{frames:,} frames would take {size / 2**30:.1f} GiB, and the limit for a run is "
+                f"{MAX_BYTES / 2**30:g} GiB. Use a shorter duration, a lower rate, or fewer PMUs or estimators."
+            )
+        # Pages that are never written cost no memory, and only written frames are ever read.
+        self._arrays = {
+            name: np.empty(self._shape(name), bool if name in _LABELS else float) for name in self.variables
+        }
+        self._time, self._seconds = np.empty(frames), np.empty((len(estimators), frames))
+        self.judges = np.zeros(len(estimators), bool)  # which estimators say what they distrust
+
+    def _shape(self, name: str) -> list[int]:
+        return [self._sizes[dimension] for dimension in self.variables[name][0]]
+
+    def add_frames(self, time: Array, **blocks: Array) -> None:
+        """Write ahead of `count`. The frames are part of the run once `count` has passed them."""
+        rows = slice(self.count, self.count + len(time))
+        self._time[rows] = time
+        for name, block in blocks.items():
+            self._arrays[name][rows] = block
+
+    def add_estimate(self, index: int, estimate: Estimate, seconds: float) -> None:
+        arrays, place = self._arrays, (index, self.count)
+        arrays["estimate"][place], arrays["estimate_std"][place] = estimate.states, estimate.std
+        arrays["estimate_vm"][place], arrays["estimate_va"][place] = (
+            np.abs(estimate.voltage),
+            np.angle(estimate.voltage),
+        )
+        arrays["flagged"][place] = False if estimate.flagged is None else estimate.flagged
+        self.judges[index] |= estimate.flagged is not None
+        self._seconds[place] = seconds
+        for name, (dimension, values) in estimate._extras.items():
+            self.extra(name, (*_ESTIMATOR, dimension), "pu", name.replace("_", " "))[place] = values
+
+    def extra(
+        self, name: str, dimensions: tuple[str, ...], unit: str, meaning: str, fill: float = np.nan
+    ) -> Array:
+        """A variable that only some runs have."""
+        if name not in self._arrays:
+            self.variables[name] = dimensions, unit, meaning
+            self._arrays[name] = np.full(self._shape(name), fill)
+        return self._arrays[name]
+
+    @property
+    def time(self) -> Array:
+        return self._time[: self.count]
+
+    def array(self, name: str) -> Array:
+        axis = self.variables[name][0].index("time")
+        return self._arrays[name][(slice(None),) * axis + (slice(self.count),)]
+
+    def timing(self) -> dict[str, Any]:
+        """Milliseconds a frame. The first frame, which may compile, is left out."""
+        timing = {}
+        for name, seconds in zip(self.estimators, self._seconds[:, 1 : self.count], strict=True):
+            if (times := 1e3 * seconds[np.isfinite(seconds)]).size:
+                timing[name] = {"mean": float(times.mean()), "p99": float(np.percentile(times, 99))}
+        return timing

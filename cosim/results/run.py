@@ -1,0 +1,89 @@
+"""A finished run, and its folder."""
+
+from __future__ import annotations
+
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from cosim._files import check_destination, spreadsheet_text, staged
+from cosim.errors import InputError
+from cosim.results.layout import check_format
+from cosim.results.metrics import score
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FILES = ("run.nc", "metrics.csv", "measurements.csv", "report.html")
+
+
+class Run:
+    """Everything that one run recorded. `data` is an xarray Dataset, laid out as run.nc is."""
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self.data = data
+
+    @property
+    def status(self) -> str:
+        """'completed', or what ended the run and when."""
+        return self.data.attrs["status"]
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed, changed or left out."""
+        return json.loads(self.data.attrs["notes"])
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        return score(self.data)
+
+    def plot(self, generator: str | None = None) -> dict[str, Figure]:
+        """Matplotlib figures by name. `generator` chooses the machine whose estimates are shown."""
+        from cosim.results.plots import figures
+
+        return figures(self.data, generator)
+
+    def save(self, folder: str | Path, *, force: bool = False, report: bool = True) -> Path:
+        """Write the run's files. An earlier result is replaced only with `force`."""
+        folder = Path(folder)
+        check_destination(folder, FILES, force)
+        with staged(folder, FILES) as scratch:
+            self.data.to_netcdf(scratch / "run.nc", engine="netcdf4")
+            metrics = self.metrics.assign(estimator=self.metrics["estimator"].map(spreadsheet_text))
+            # With the byte-order mark, Excel shows names that are not ASCII correctly.
+            plain = all(name.isascii() for name in metrics["estimator"])
+            metrics.to_csv(scratch / "metrics.csv", index=False, encoding="utf-8" if plain else "utf-8-sig")
+            self.data["measured"].to_pandas().to_csv(scratch / "measurements.csv")
+            if report:
+                write_report(self, scratch)
+        return folder
+
+    def __repr__(self) -> str:
+        data = self.data
+        return f"<Run of {data.attrs['case']}: {data.sizes['time']} frames, {self.status}>"
+
+
+def write_report(run: Run, folder: Path) -> None:
+    from cosim.results.report import render
+
+    (folder / "report.html").write_text(render(run.data, run.metrics), encoding="utf-8")
+
+
+def load(folder: str | Path) -> Run:
+    """Open a saved run, from its folder or its run.nc."""
+    path = Path(folder)
+    path = path if path.is_file() else path / "run.nc"
+    if not path.is_file():
+        raise InputError(f"{folder} holds no run.nc. Give the folder that a run was saved to.")
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as stored:
+            check_format(stored.attrs.get("format_version"), path)
+            if "measured" not in stored or "run" in stored.dims:
+                raise InputError(f"{path} is not a single run. A dataset opens with cosim.open_dataset.")
+            return Run(stored.load())
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path} is not a NetCDF file, or is damaged ({error}).") from None

@@ -1,0 +1,102 @@
+"""A scenario: what to simulate, measure and estimate."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+
+from cosim._paths import bundled_cases, bundled_files
+from cosim._settings import Number, Positive, Settings, Whole
+from cosim._text import read_toml
+from cosim.errors import InputError, at, suggest
+from cosim.estimation.settings import Estimator
+from cosim.grid.case import Case
+from cosim.grid.events import Fault, GeneratorTrip, LineClose, LineTrip, LoadStep
+from cosim.grid.load import load_case
+from cosim.pmu.settings import Pmu
+
+MAX_DURATION = 86_400.0  # s
+
+AnyEvent = Annotated[Fault | LineTrip | LineClose | GeneratorTrip | LoadStep, Field(discriminator="type")]
+_PathText = Annotated[
+    str, BeforeValidator(lambda value: str(value.resolve()) if isinstance(value, Path) else value)
+]
+
+
+class Scenario(Settings):
+    """The keys of a scenario file. Nested tables may be given as objects or as dicts."""
+
+    case: _PathText
+    duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
+    seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    engine: Literal["andes", "fast"] = "andes"
+    ambient: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
+    announce_events: bool = True
+    events: tuple[AnyEvent, ...] = ()
+    pmu: Pmu = Pmu()
+    estimators: tuple[Estimator, ...] = (Estimator(),)
+
+    _file: Path | None = PrivateAttr(None)
+    _name: str = PrivateAttr("")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for index, event in enumerate(self.events):
+            if event.at is None:
+                raise ValueError(f"events[{index}].at: this key is required.")
+            if event.at > self.duration:
+                raise ValueError(
+                    f"events[{index}].at: {event.at:g} s is after the end of the run, {self.duration:g} s. "
+                    "Move the event or raise `duration`."
+                )
+        labels = [estimator.label for estimator in self.estimators]
+        for index, label in enumerate(labels):
+            if label in labels[:index]:
+                raise ValueError(
+                    f"estimators[{index}].name: '{label}' is taken. Give each estimator its own name."
+                )
+        return self
+
+    @classmethod
+    def load(cls, source: str | Path) -> Scenario:
+        """From a TOML file, or by a bundled name."""
+        path, bundled = Path(source), bundled_files("scenarios")
+        if not path.is_file() and str(source) in bundled:
+            path = bundled[str(source)]
+        elif not path.exists():
+            nearby = [str(file) for file in path.parent.glob("*.toml")]
+            raise InputError(
+                f"'{source}' is neither a file nor a bundled scenario. {suggest(source, [*nearby, *bundled])}"
+            )
+        keys = read_toml(path)
+        with at(path, ", "):
+            scenario = cls(**beside(path, keys))
+        scenario._file, scenario._name = path, Path(source).stem
+        return scenario
+
+    def replace(self, **changes: Any) -> Self:
+        copy = super().replace(**changes)
+        copy._file, copy._name = self._file, self._name
+        return copy
+
+    def _frames(self) -> int:
+        return math.floor(self.duration * self.pmu.rate + 1e-6) + 1
+
+    def _load_case(self) -> Case:
+        with at("case"):
+            return load_case(self.case)
+
+
+def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys of a scenario, with its paths taken from the folder of its file."""
+    keys = dict(keys)
+    for key in ("case",):
+        value = keys.get(key)
+        if isinstance(value, str) and value.lower() not in bundled_cases():
+            path = file.parent / Path(value.replace("\\", "/")).expanduser()
+            if path.exists() or path.name != value:
+                keys[key] = str(path.resolve())
+    return keys
