@@ -99,4 +99,9 @@ def estimate(
     noise: Any = DEFAULT_NOISE,
 ) -> Run:
     """Run estimators on a recording. `noise` says how good its measurements are, as in [pmu]."""
-    return replay_file(Path(recording), Scenario(case=case, estimators=estimators, pmu={"noise": noise}))
+    return replay_file(Path(recording), recording_scenario(case, estimators, noise))
+
+
+def recording_scenario(case: str | Path, estimators: Sequence[Any], noise: Any) -> Scenario:
+    keys: dict[str, Any] = {"case": case, "estimators": estimators, "pmu": {"noise": noise}}
+    return Scenario(**keys)

@@ -28,7 +28,7 @@ Models = Annotated[
 
 
 def produce(make: Callable[[], Run], folder: Path, force: bool, no_report: bool) -> None:
-    """Make a run and save it. If it fails or is interrupted, the frames up to then are saved."""
+    """Make a run and save it. If it fails, the frames up to then are saved."""
     from cosim.results.run import FILES
 
     check_destination(folder, FILES, force)
@@ -81,11 +81,10 @@ def estimate(
     force: Force = False,
 ) -> None:
     """Estimate the states of a grid from recorded measurements."""
-    from cosim.replay import replay_file
-    from cosim.scenario import Scenario
+    from cosim.replay import recording_scenario, replay_file
 
     chosen = {key: value for key, value in (("method", method), ("model", model)) if value}
-    scenario = Scenario(case=case, estimators=[chosen], pmu={"noise": noise})
+    scenario = recording_scenario(case, [chosen], noise)
 
     def make() -> Run:
         with progress_bar("Estimating") as progress:

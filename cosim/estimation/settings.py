@@ -21,7 +21,7 @@ def _for_every_state(value: Any) -> Any:
     """A bare number is for every state. TOML reads gen34.delta, unquoted, as a table in a table."""
     if not isinstance(value, dict):
         return {"*": value}
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, entry in value.items():
         flat |= {f"{key}.{k}": v for k, v in entry.items()} if isinstance(entry, dict) else {key: entry}
     return flat

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cosim._types import Array
 from cosim.grid.case import Case
 from cosim.pmu.channels import Channels
 
-_OF_VOLTAGE = {"vm": np.abs, "va": np.angle, "vr": np.real, "vi": np.imag}
-_OF_CURRENT = {"im": np.abs, "ia": np.angle, "ir": np.real, "ii": np.imag}
+_Parts = dict[str, Callable[[Array], Array]]
+_OF_VOLTAGE: _Parts = {"vm": np.abs, "va": np.angle, "vr": np.real, "vi": np.imag}
+_OF_CURRENT: _Parts = {"im": np.abs, "ia": np.angle, "ir": np.real, "ii": np.imag}
 _OF_POWER = {"p": np.real, "q": np.imag}
 _LEAST_CURRENT = 1e-9  # pu; below this a current is rounding error, and reads as zero
 

@@ -42,6 +42,7 @@ class MachineBank:
         self.drives = np.zeros(len(self.units), kernel.DRIVE)
         self.drives["efd_bound"] = priors.field_bound(self.machines)
         self.dt, self.steps, self.gap = 0.0, 1, False
+        self.jump_variance = np.zeros(self.names.shape)
         self._rate, self._time = setup.rate, math.nan
         self._longest_step = min(0.02, fastest_time_constant(self.machines))
         self._drift = priors.drift_std(case, self.units) ** 2
@@ -52,7 +53,9 @@ class MachineBank:
         start, self._time = self._time, frame.time
         elapsed = frame.time - start
         self.gap = elapsed > LONGEST_GAP
-        self.dt = elapsed if elapsed <= LONGEST_GAP else 0.0
+        previous, self.dt = self.dt, elapsed if elapsed <= LONGEST_GAP else 0.0
+        if abs(self.dt - previous) > 1e-9:
+            self.jump_variance = priors.jump_std(self.machines, self.dt) ** 2
         self.steps = max(math.ceil(self.dt / self._longest_step - 1e-6), 1)
         # Each set-point acts at its average over the step.
         offsets = self._offsets()
@@ -66,8 +69,12 @@ class MachineBank:
         known = self.known
         return np.array([known.voltage_change + known.stabilising, known.power_change])[:, self.units]
 
-    def variance(self) -> Array:
-        return self.tuning.variance(self._drift * self.dt, self.dt * self._rate) + 1e-20
+    def variance(self, jump: Array | None = None) -> Array:
+        """The diagonal of Q. `jump` is the square of any jump in the current."""
+        default = self._drift * self.dt
+        if jump is not None:
+            default += self.jump_variance * jump[:, None]
+        return self.tuning.variance(default, self.dt * self._rate) + 1e-20
 
     def fresh(self, values: Array, first: bool) -> Gaussian:
         """A start from this frame's phasors. Without them it is the case's, at an unknown angle."""
@@ -111,8 +118,7 @@ class MachineModel:
         belief = self._restarted(belief, values)
         values[bank.terminals.unloaded(values), :IM] = np.nan
         self._choose_input(values, std)
-        self._doubt_the_timing(belief)
-        self.process_noise = diagonal(bank.variance())
+        self.process_noise = diagonal(bank.variance(self._doubt_the_timing(belief)))
         self._measured = values
         return belief, self._observation(values, std)
 
@@ -148,8 +154,11 @@ class MachineModel:
             _COASTING_DRIFT * self.machines["rating"][coasting] * math.sqrt(self._bank.dt)
         )
 
-    def _doubt_the_timing(self, belief: Gaussian) -> None:
-        """A change of input that follows neither from rest nor from its last change was a jump."""
+    def _doubt_the_timing(self, belief: Gaussian) -> Array:
+        """A change of input that follows neither from rest nor from its last change was a jump.
+
+        Returns the square of its size, as a current.
+        """
         drives, x = self._bank.drives, belief.mean
         before = self.observe_from(x[:, None])[:, 0]
         by_voltage = drives["mode"] == kernel.BY_VOLTAGE
@@ -158,9 +167,11 @@ class MachineModel:
         change = np.nan_to_num(drives["magnitude"] * np.exp(1j * (drives["angle"] - angle - turn)) - size)
         surprise = np.minimum(np.abs(change), np.abs(change - self._last_change)) ** 2
         noise = 12 * (drives["magnitude_std"] ** 2 + np.nan_to_num(size * drives["angle_std"]) ** 2)
+        jump = np.maximum(surprise - noise, 0)
         # A jump at a uniformly random instant leads the straight line by a share with variance 1/12.
-        drives["lead_std"] = np.sqrt(np.maximum(surprise - noise, 0) / 12 / (np.abs(change) ** 2 + 1e-30))
+        drives["lead_std"] = np.sqrt(jump / 12 / (np.abs(change) ** 2 + 1e-30))
         self._last_change = change
+        return np.where(by_voltage, jump / self.machines["xd1"] ** 2, jump)
 
     def _observation(self, values: Array, std: Array) -> Observation:
         mode, rows, variance = self._bank.drives["mode"], values.copy(), std**2

@@ -67,12 +67,24 @@ def drift_std(case: Case, units: Array) -> Array:
     electrical = {EQ1: 1e-4, ED1: 1e-4, EFD: 1e-3, RF: 1e-5, VR: 1e-3, V_REF: 1e-4, I_D: 1e-4, I_Q: 1e-4}
     std = _table(m, {DELTA: 1e-4, OMEGA: 1e-5, VALVE: power, TURBINE: power, P_REF: power, **electrical})
     reduced = case.has_device(MACHINE_ROLE)[units]
-    std[np.ix_(reduced, [DELTA, EQ1, ED1])] = 0.03
+    std[reduced, DELTA] = std[reduced, EQ1] = std[reduced, ED1] = 0.03
     std[reduced, OMEGA] = 1e-3
     std[case.has_device(EXCITER_ROLE)[units], EFD] = 2.0
     std[(m["TR"] > 0) | (m["TB"] > 0), VR] = 1.0
     std[:, TURBINE] += case.has_device(GOVERNOR_ROLE)[units] * 0.03 * m["rating"]
     return std
+
+
+def jump_std(m: Array, dt: float) -> Array:
+    """The error in each state after a step in which the current left a straight line by 1 pu.
+
+    The timing of a jump is modelled to first order; this is the rest, as a tenth of the whole effect.
+    """
+    speed = dt / (2 * m["H"])
+    regulator = m["exciter"] * m["KA"] * m["xd1"] * np.minimum(dt / m["TA"], 1.0)
+    effect = {DELTA: m["omega0"] * speed * dt / 2, OMEGA: speed, VR: 2 * regulator, EFD: regulator * dt / m["TE"]}
+    flux = {EQ1: (m["xd"] - m["xd1"]) * dt / m["Td10"], ED1: (m["xq"] - m["xq1"]) * dt / m["Tq10"]}
+    return 0.1 * _table(m, effect | flux)
 
 
 def field_bound(m: Array) -> Array:
