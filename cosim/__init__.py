@@ -17,6 +17,7 @@ _HOMES = {
     "pmu.settings": ("Pmu",),
     "estimation.settings": ("Estimator",),
     "estimation.base": ("Estimate",),
+    "estimation.filters.base": ("Gaussian",),
     "results.run": ("Run", "load"),
     "scenario": ("Scenario",),
     "simulation": ("Simulation", "run"),

@@ -16,6 +16,7 @@ from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
 from cosim.grid.events import Fault, GeneratorTrip, LineClose, LineTrip, LoadStep
 from cosim.grid.load import load_case
+from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Pmu
 
 MAX_DURATION = 86_400.0  # s
@@ -37,6 +38,7 @@ class Scenario(Settings):
     announce_events: bool = True
     events: tuple[AnyEvent, ...] = ()
     pmu: Pmu = Pmu()
+    corruptions: tuple[Corruption, ...] = ()
     estimators: tuple[Estimator, ...] = (Estimator(),)
 
     _file: Path | None = PrivateAttr(None)
@@ -51,6 +53,11 @@ class Scenario(Settings):
                 raise ValueError(
                     f"events[{index}].at: {event.at:g} s is after the end of the run, {self.duration:g} s. "
                     "Move the event or raise `duration`."
+                )
+        for index, corruption in enumerate(self.corruptions):
+            if corruption.start > self.duration:
+                raise ValueError(
+                    f"corruptions[{index}].start: {corruption.start:g} s is after the end of the run."
                 )
         labels = [estimator.label for estimator in self.estimators]
         for index, label in enumerate(labels):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cosim._types import Array
 from cosim.errors import ComputationError, InputError, at
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import start_estimators
@@ -82,7 +83,8 @@ class Simulation:
         self._frames = scenario._frames()
         self._recorder = Recorder(case, channels, [e.label for e in scenario.estimators], self._frames)
         noise = NoiseSpecification(channels, pmu.noise)
-        self._meter = Meter(case, pmu, channels, noise, seed)
+        self._meter = Meter(case, pmu, channels, noise, scenario.corruptions, seed)
+        self._sample = 0  # the plant's next; with a measurement window there are several a frame
         self._estimators = start_estimators(scenario.estimators, case, channels, noise, pmu.rate, seed)
         self._watch = Watch(case)
         drift = Drift(len(case.buses), scenario.ambient, seed)
@@ -156,8 +158,7 @@ class Simulation:
     def _turn(self, most: int, show: bool = False) -> Step | None:
         """Up to `most` frames. Nothing can intervene between them, so the plant makes them in one call."""
         try:
-            truth = self._advance(most)
-            readings = self._meter.measure(truth, self._timeline.condition.closed)
+            truth, readings = self._measure(most)
             step = self._deliver(truth, readings, show)
         except ComputationError as error:
             self._ending = "failed", f"failed: {error}"
@@ -169,9 +170,23 @@ class Simulation:
             self._ending = "completed", "completed"
         return step
 
-    def _advance(self, most: int) -> Snapshots:
-        timeline, first = self._timeline, self._recorder.count
-        times = np.arange(first, min(first + most, self._frames)) / self.scenario.pmu.rate
+    def _measure(self, most: int) -> tuple[Snapshots, Readings]:
+        every = self._meter.samples
+        last = (min(self._recorder.count + most, self._frames) - 1) * every
+        while True:
+            first = self._sample
+            samples = self._advance(np.arange(first, last + 1) / every / self.scenario.pmu.rate)
+            self._sample += len(samples.time)
+            frames = slice(-first % every, None, every)
+            readings = self._meter.measure(samples, self._timeline.condition.closed, frames)
+            if len(readings.clean):
+                truth = samples[frames]
+                kept = self._watch.frames_in_step(truth.time, truth.states[..., DELTA])
+                return truth[:kept], Readings(*(block[:kept] for block in vars(readings).values()))
+
+    def _advance(self, times: Array) -> Snapshots:
+        """The plant at the first of these times, and at the rest as far as the next event."""
+        timeline = self._timeline
         # A frame stamped at a switching shows the network after it.
         while timeline.next_time <= times[0] + SAME_INSTANT:
             before = self._plant.advance(np.array([min(timeline.next_time, times[0])]))
@@ -179,8 +194,7 @@ class Simulation:
             self._plant.change(condition)
             if not condition.same_network(previous):
                 self._watch.change(condition, before.states[0, :, DELTA])
-        truth = self._plant.advance(times[times < timeline.next_time - SAME_INSTANT])
-        return truth[: self._watch.frames_in_step(truth.time, truth.states[..., DELTA])]
+        return self._plant.advance(times[times < timeline.next_time - SAME_INSTANT])
 
     def _deliver(self, truth: Snapshots, readings: Readings, show: bool) -> Step | None:
         """Record the frames, and pass them to the estimators one at a time."""
@@ -199,7 +213,8 @@ class Simulation:
             frame = Frame(time, received(readings.measured[k]), self._channels, self._timeline.news())
             estimates = {}
             for index, estimator in enumerate(self._estimators):
-                estimates[estimator.name] = estimate = estimator.update(frame)
+                given = frame.without(readings.corrupted[k]) if estimator.settings.oracle else frame
+                estimates[estimator.name] = estimate = estimator.update(given)
                 recorder.add_estimate(index, estimate, estimator.seconds)
             recorder.count += 1
         return Step(time, frame, estimates, GridState(self.case, truth.states[k], truth.voltage[k]))

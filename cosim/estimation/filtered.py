@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.estimation.base import Diverged, Estimate, Setup
+from cosim.estimation.faults import ModelFaults
 from cosim.estimation.filters.base import Filter, Gaussian
 from cosim.estimation.models.base import GridModel
 from cosim.pmu.frames import Frame
@@ -14,11 +15,21 @@ class Filtered:
     def __init__(self, setup: Setup, model: GridModel, filter: Filter) -> None:
         self.model, self.filter = model, filter
         self.belief: Gaussian | None = None
+        self._faults = ModelFaults(
+            setup, model.names, getattr(model, "machines", None), getattr(model, "units", None)
+        )
 
     def update(self, frame: Frame) -> Estimate:
+        self._faults.set_parameters(frame.time)
         belief, observation = self.model.begin(frame, self.belief)
         prior = self.filter.predict(self.model, belief)
+        prior = Gaussian(self._faults.forced(frame.time, prior.mean), prior.covariance)
         self.belief = belief = self.filter.update(self.model, prior, observation)
         if not np.isfinite(belief.mean.sum() + belief.covariance.sum()):
             raise Diverged
-        return self.model.estimate(belief)
+        estimate = self.model.estimate(belief)
+        if (flagged := getattr(self.filter, "flagged", None)) is not None:
+            estimate.flagged = np.zeros(len(frame.values), bool)
+            estimate.flagged[self.model.columns[flagged]] = True
+            estimate.flagged &= np.isfinite(frame.values)
+        return estimate

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from cosim.errors import InputError, listing, suggest
 from cosim.estimation.base import Setup, Tracker
@@ -13,9 +14,16 @@ from cosim.estimation.filters.kalman import Kalman, OpenLoop
 from cosim.estimation.filters.rules import Cubature, Taylor, Unscented
 from cosim.estimation.models.base import GridModel
 from cosim.estimation.models.machine import MachineModel
+from cosim.estimation.models.machine4 import Machine4Model
+from cosim.estimation.models.system import SystemModel
+from cosim.estimation.settings import code_name
 
-MODELS: dict[str, Callable[[Setup], GridModel]] = {"machine": MachineModel}
-_GENERATOR_MODELS = ("machine",)
+MODELS: dict[str, Callable[[Setup], GridModel]] = {
+    "machine": MachineModel,
+    "machine4": Machine4Model,
+    "system": SystemModel,
+}
+_GENERATOR_MODELS = ("machine", "machine4", "system")
 
 
 @dataclass(frozen=True)
@@ -32,9 +40,22 @@ def _filter(summary: str, models: tuple[str, ...], make: Callable[[Setup], Filte
 METHODS = {
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
     "ekf": _filter("extended Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Taylor())),
+    "iekf": _filter("iterated EKF", _GENERATOR_MODELS, lambda _: Kalman(Taylor(), iterations=10)),
     "ukf": _filter("unscented Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Unscented())),
     "ckf": _filter("cubature Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Cubature())),
 }
+
+
+def _users_own(code: Callable[..., Any], setup: Setup, model: str) -> Tracker:
+    """A class with `predict` is a Filter, and runs on a model. Any other is a whole estimator."""
+    if hasattr(code, "predict"):
+        return Filtered(setup, MODELS[model](setup), code())
+    tracker = code(setup)
+    if not hasattr(tracker, "update"):
+        raise InputError(
+            f"{code_name(code)} needs a method update(self, frame) that returns a cosim.Estimate."
+        )
+    return tracker
 
 
 def build(setup: Setup) -> Tracker:
@@ -43,10 +64,12 @@ def build(setup: Setup) -> Tracker:
     if model is not None and model not in MODELS:
         raise InputError(f"unknown model '{model}'. {suggest(model, MODELS)}")
     if not isinstance(name, str):
-        return name(setup)
+        return _users_own(name, setup, model or "machine")
     if name not in METHODS:
         raise InputError(f"unknown method '{name}'. {suggest(name, METHODS)}")
     method = METHODS[name]
     if model is not None and model not in method.models:
         raise InputError(f"{name} cannot run on the {model} model. It takes {listing(method.models, 'or')}.")
+    if setup.settings.variant != "repaired" and name not in ("gm_ukf", "arckf"):
+        raise InputError(f"variant: only gm_ukf and arckf have a printed variant, and this is {name}.")
     return method.build(setup, model or method.models[0])

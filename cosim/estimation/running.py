@@ -29,12 +29,20 @@ class Running:
         self.name, self.settings, self._setup = setup.settings.label, setup.settings, setup
         self.status, self.seconds = "ok", 0.0
         self.tracker = methods.build(setup)
+        self._hidden = np.zeros(len(setup.channels), bool)
+        if setup.settings.channels:
+            with at("channels"):
+                self._hidden = ~np.isin(
+                    np.arange(len(setup.channels)), setup.channels.match(setup.settings.channels)
+                )
 
     @property
     def notes(self) -> list[str]:
         return [f"{self.name}: {note}" for note in self._setup.notes]
 
     def update(self, frame: Frame) -> Estimate:
+        if self.settings.channels:
+            frame = frame.without(self._hidden)
         if self.status == "ok":
             started = time.perf_counter()
             try:

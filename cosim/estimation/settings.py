@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer
+from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from cosim._settings import NonNegative, Number, Positive, Settings
+from cosim._settings import NonNegative, Number, Patterns, Positive, Settings
 from cosim._types import Array
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise
@@ -46,12 +46,44 @@ NameOrCode = Annotated[
 _ByState = BeforeValidator(_for_every_state)
 
 
+class ModelFault(Settings):
+    """From `start` up to `end`, a number in the estimator becomes (value, or itself)·factor + offset."""
+
+    start: NonNegative = 0.0
+    end: Positive | None = None
+    value: Number | None = None
+    factor: Number = 1.0
+    offset: Number = 0.0
+
+    @model_validator(mode="after")
+    def _does_something(self) -> Self:
+        if self.value is None and self.factor == 1 and self.offset == 0:
+            raise ValueError("a fault needs a value, a factor or an offset.")
+        if self.end is not None and self.end <= self.start:
+            raise ValueError(f"end, {self.end:g} s, must be after start, {self.start:g} s.")
+        return self
+
+
+class WrongParameter(ModelFault):
+    type: Literal["parameter"] = "parameter"
+    parameter: str  # like gen34.H; a value is on 100 MVA
+
+
+class ForcedPrediction(ModelFault):
+    type: Literal["prediction"] = "prediction"
+    state: str  # like gen37.eq1
+
+
 class Estimator(Settings):
     """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`."""
 
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
     method: NameOrCode = DEFAULT_METHOD
     model: str | None = None
+    variant: Literal["repaired", "printed"] = "repaired"
+    channels: Patterns | None = None  # all that it may use, in place of its model's choice
+    oracle: bool = False  # a yardstick: it gets corrupted samples as missing, and no faults
+    faults: tuple[Annotated[WrongParameter | ForcedPrediction, Field(discriminator="type")], ...] = ()
     process_noise: Annotated[dict[str, NonNegative], _ByState] = {}  # √Q, a frame
     measurement_noise: Noise | None = None  # what R is taken from, in place of the PMUs' specification
     start: Annotated[dict[str, Number], _ByState] = {}
@@ -60,7 +92,7 @@ class Estimator(Settings):
 
     @property
     def label(self) -> str:
-        return self.name or code_name(self.method)
+        return self.name or ("oracle" if self.oracle else code_name(self.method))
 
 
 def by_state(table: dict[str, float], names: Array, key: str) -> Array:

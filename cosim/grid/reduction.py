@@ -32,6 +32,14 @@ class Reduction:
         voltages = np.linalg.solve(self._admittance + np.diag(self._load * drift), self._injection)
         return np.diag(self._stator) - self._stator[:, None] * voltages[self._bus], voltages
 
+    def load_response(self, source: Array, share: float) -> tuple[Array, Array]:
+        """Bus voltages and machine currents for these E: as they are, then with each load raised by `share`."""
+        impedance = np.linalg.inv(self._admittance + np.diag(self._load))
+        voltage = impedance @ (self._injection @ source)
+        changes = -(impedance * (share * self._load * voltage)).T[self._load != 0]
+        voltages = np.vstack([voltage, voltage + changes])
+        return voltages, self._stator * (source - voltages[:, self._bus])
+
 
 # Rows of the scratch array that `solve_stators` fills for each machine.
 SIN, COS, I_D, I_Q, SOURCE_RE, SOURCE_IM, N_SCRATCH = range(7)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Frame:
 
     def __getitem__(self, channel: str) -> float:
         return float(self.values[self.channels.column(channel)])
+
+    def without(self, hidden: Array) -> Frame:
+        """The frame with these channels missing."""
+        return replace(self, values=received(np.where(hidden, np.nan, self.values)))
 
 
 def received(values: Array) -> Array:

@@ -36,6 +36,7 @@ class Pmu(Settings):
     noise: Noise = Field(default=DEFAULT_NOISE, validate_default=True)  # type: ignore[assignment]
     form: Literal["polar", "rectangular"] = "polar"
     machine_signals: bool = False
+    window: Literal["none", "p_class"] = "none"
 
 
 def pmu_sites(pmu: Pmu, case: Case) -> tuple[int, ...]:

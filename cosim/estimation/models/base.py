@@ -24,6 +24,10 @@ class GridModel(Model, Protocol):
     def columns(self) -> Array:
         """(batch, m): the channel behind each row of the observation."""
 
+    @property
+    def speed_limit(self) -> Array:
+        """(batch, n): the largest change that each state can physically make in this step."""
+
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
         """Set up the step that ends at this frame. Returns the belief to step from, and what to update with."""
 

@@ -17,9 +17,9 @@ from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models import machine_kernel as kernel
 from cosim.estimation.models import priors
 from cosim.estimation.models.base import Tuning
+from cosim.estimation.models.known import Known
 from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals
-from cosim.grid.condition import Condition
-from cosim.grid.devices import DELTA, ED1, N_STATES, OMEGA, fastest_time_constant
+from cosim.grid.devices import DELTA, ED1, OMEGA
 from cosim.pmu.channels import wrap
 from cosim.pmu.frames import Frame
 
@@ -30,44 +30,30 @@ _VOLTAGE_DOUBT = 0.02  # pu·√s
 
 
 class MachineBank:
-    """The machines that have terminal measurements, and what is known of them apart from those."""
+    """The machines that have terminal measurements: their step, their Q and their start."""
 
-    def __init__(self, setup: Setup, model: str = "machine", terminals: Terminals | None = None) -> None:
+    def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
         case = self._case = setup.case
-        self.terminals = terminals or Terminals(setup, model)
+        self.terminals = terminals or Terminals(setup, "machine")
         self.units = self.terminals.units
-        self.machines = case.initial.machines[self.units]
+        self.known = Known(setup, self.units)
+        self.machines = self.known.machines
         self.names = priors.state_names(case, self.units, kernel.N_EXTENDED)
         self.tuning = Tuning.of(setup, self.names)
         self.drives = np.zeros(len(self.units), kernel.DRIVE)
         self.drives["efd_bound"] = priors.field_bound(self.machines)
         self.dt, self.steps, self.gap = 0.0, 1, False
         self.jump_variance = np.zeros(self.names.shape)
-        self._rate, self._time = setup.rate, math.nan
-        self._longest_step = min(0.02, fastest_time_constant(self.machines))
-        self._drift = priors.drift_std(case, self.units) ** 2
-        self._reported = priors.reported_states(setup, self.units)
-        self.known = Condition.initial(case)
+        self._rate, self._drift = setup.rate, priors.drift_std(case, self.units) ** 2
 
     def begin(self, frame: Frame) -> None:
-        start, self._time = self._time, frame.time
-        elapsed = frame.time - start
+        elapsed = self.known.elapsed(frame)
         self.gap = elapsed > LONGEST_GAP
-        previous, self.dt = self.dt, elapsed if elapsed <= LONGEST_GAP else 0.0
+        previous, self.dt = self.dt, 0.0 if self.gap else elapsed
         if abs(self.dt - previous) > 1e-9:
             self.jump_variance = priors.jump_std(self.machines, self.dt) ** 2
-        self.steps = max(math.ceil(self.dt / self._longest_step - 1e-6), 1)
-        # Each set-point acts at its average over the step.
-        offsets = self._offsets()
-        for change in frame.changes:
-            before, self.known = self._offsets(), change.condition
-            share = min((frame.time - change.time) / self.dt, 1.0) if self.dt else 1.0
-            offsets += share * (self._offsets() - before)
-        self.drives["v_offset"], self.drives["p_offset"] = offsets
-
-    def _offsets(self) -> Array:
-        known = self.known
-        return np.array([known.voltage_change + known.stabilising, known.power_change])[:, self.units]
+        self.steps = self.known.steps(self.dt)
+        self.drives["v_offset"], self.drives["p_offset"] = self.known.hear(frame, self.dt)
 
     def variance(self, jump: Array | None = None) -> Array:
         """The diagonal of Q. `jump` is the square of any jump in the current."""
@@ -78,26 +64,18 @@ class MachineBank:
 
     def fresh(self, values: Array, first: bool) -> Gaussian:
         """A start from this frame's phasors. Without them it is the case's, at an unknown angle."""
-        start, seen = self._case.initial, np.isfinite(values).all(axis=1) & (values[:, VM] > 0.01)
-        voltage = start.voltage[self._case.generator_bus[self.units]]
-        current = (start.power[self.units] / voltage).conj()
+        seen = np.isfinite(values).all(axis=1) & (values[:, VM] > 0.01)
+        voltage, current = priors.case_terminals(self._case, self.units)
         voltage[seen] = (values[:, VM] * np.exp(1j * values[:, VA]))[seen]
         current[seen] = (values[:, IM] * np.exp(1j * values[:, IA]))[seen]
         mean, std = priors.at_rest(self.machines, voltage, current), priors.start_std(self.machines)
-        mean[:, [kernel.V_REF, kernel.P_REF]] -= self._offsets().T
+        mean[:, [kernel.V_REF, kernel.P_REF]] -= self.known.offsets().T
         std[~seen, DELTA] = 1.5 * LOST
         belief = self.tuning.first(mean, std) if first else Gaussian(mean, diagonal((3 * std) ** 2))
         # With Xq = X'q the machine has no q-axis winding, and E'd is zero by construction.
         one_axis = self.machines["xq"] == self.machines["xq1"]
         belief.mean[one_axis, ED1], belief.covariance[one_axis, ED1, ED1] = 0.0, 1e-10
         return belief
-
-    def estimate(self, mean: Array, std: Array) -> Estimate:
-        estimate = Estimate(self._case)
-        shown = self._reported & self.known.online[self.units, None]
-        estimate.states[self.units] = np.where(shown, mean[:, :N_STATES], np.nan)
-        estimate.std[self.units] = np.where(shown, std[:, :N_STATES], np.nan)
-        return estimate
 
 
 class MachineModel:
@@ -106,6 +84,7 @@ class MachineModel:
     def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
         self._bank = bank = MachineBank(setup, terminals=terminals)
         self.names, self.columns, self.machines = bank.names, bank.terminals.columns, bank.machines
+        self.units = bank.units
         # Left to itself, a machine is stable behind a given voltage but not behind a given current.
         self._prefers_voltage = setup.settings.method == "open_loop"
         self._last_change = np.zeros(len(bank.units), complex)
@@ -119,8 +98,12 @@ class MachineModel:
         values[bank.terminals.unloaded(values), :IM] = np.nan
         self._choose_input(values, std)
         self.process_noise = diagonal(bank.variance(self._doubt_the_timing(belief)))
-        self._measured = values
+        self._measured, self._mean = values, belief.mean
         return belief, self._observation(values, std)
+
+    @property
+    def speed_limit(self) -> Array:
+        return priors.speed_limit(self.machines, self._mean, self._bank.dt)
 
     def _restarted(self, belief: Gaussian | None, values: Array) -> Gaussian:
         if belief is None:
@@ -198,4 +181,4 @@ class MachineModel:
         return kernel.observe(self.machines, np.ascontiguousarray(points), self._measured)
 
     def estimate(self, belief: Gaussian) -> Estimate:
-        return self._bank.estimate(belief.mean, belief.std)
+        return self._bank.known.estimate(belief.mean, belief.std)

@@ -13,7 +13,6 @@ from cosim.grid.devices import (
     ED1,
     EFD,
     EQ1,
-    N_STATES,
     OMEGA,
     RF,
     STATES,
@@ -35,6 +34,15 @@ def at_rest(machines: Array, voltage: Array, current: Array) -> Array:
     states, v_ref, p_ref = steady_state(machines, voltage, current)
     rotor_current = 1j * current * np.exp(-1j * states[:, DELTA])
     return np.column_stack([states, v_ref, p_ref, rotor_current.real, rotor_current.imag])
+
+
+def case_terminals(case: Case, units: Array) -> tuple[Array, Array]:
+    voltage = case.initial.voltage[case.generator_bus[units]]
+    return voltage, (case.initial.power[units] / voltage).conj()
+
+
+def case_at_rest(case: Case, units: Array) -> Array:
+    return at_rest(case.initial.machines[units], *case_terminals(case, units))
 
 
 def _table(machines: Array, values: dict[int, Array | float]) -> Array:
@@ -82,9 +90,25 @@ def jump_std(m: Array, dt: float) -> Array:
     """
     speed = dt / (2 * m["H"])
     regulator = m["exciter"] * m["KA"] * m["xd1"] * np.minimum(dt / m["TA"], 1.0)
-    effect = {DELTA: m["omega0"] * speed * dt / 2, OMEGA: speed, VR: 2 * regulator, EFD: regulator * dt / m["TE"]}
+    effect = {
+        DELTA: m["omega0"] * speed * dt / 2,
+        OMEGA: speed,
+        VR: 2 * regulator,
+        EFD: regulator * dt / m["TE"],
+    }
     flux = {EQ1: (m["xd"] - m["xd1"]) * dt / m["Td10"], ED1: (m["xq"] - m["xq1"]) * dt / m["Tq10"]}
     return 0.1 * _table(m, effect | flux)
+
+
+def speed_limit(m: Array, mean: Array, dt: float) -> Array:
+    """The largest step that δ, ω, E'q and E'd can take in `dt`, even under a fault at the terminals."""
+    current = 1.5 / np.minimum(m["xd1"], m["xq1"])
+    limit = np.full(mean.shape, np.inf)
+    limit[:, OMEGA] = np.maximum(current, 2 * m["rating"]) * dt / (2 * m["H"])
+    limit[:, DELTA] = m["omega0"] * (np.abs(mean[:, OMEGA] - 1) + limit[:, OMEGA] / 2) * dt
+    limit[:, EQ1] = (5 + (m["xd"] - m["xd1"]) * 1.2 / m["xd1"]) * dt / m["Td10"]
+    limit[:, ED1] = (1 + (m["xq"] - m["xq1"]) * 1.2 / m["xq1"]) * dt / m["Tq10"]
+    return limit
 
 
 def field_bound(m: Array) -> Array:
@@ -104,4 +128,4 @@ def reported_states(setup: Setup, units: Array) -> Array:
             f"works on a two-axis reduction: it does not model {models}, "
             "and follows the field voltage and torque that they give as unknown inputs."
         )
-    return modelled_states(case.machines[units])[:, :N_STATES]
+    return modelled_states(case.machines[units]) & ~case.infinite[units, None]

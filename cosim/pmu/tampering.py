@@ -1,0 +1,109 @@
+"""Applying corruptions to the stream of frames."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import at
+from cosim.pmu.channels import Channels
+from cosim.pmu.corruptions import Corruption
+from cosim.pmu.distributions import Distribution, Source, Uniform
+
+_UNIT_INTERVAL = Uniform(low=0, high=1)
+
+
+class Tamper:
+    """One corruption at work, and the Window that it sees."""
+
+    def __init__(
+        self, corruption: Corruption, channels: Channels, rate: float, seed: int, repeat: int
+    ) -> None:
+        self._corruption, self._rate, self._seed = corruption, rate, seed
+        # Named by what it does, not by its place in the list, so that adding another leaves it alone.
+        self._name = ("corruption", corruption.type, corruption.channels, corruption.start, repeat)
+        devices = np.array([-1 - k if channel.scada else channel.bus for k, channel in enumerate(channels)])
+        self.columns = channels.match(corruption.channels)
+        if corruption._whole_pmu:
+            self.columns = np.flatnonzero(np.isin(devices, devices[self.columns]))
+        self._channels = channels.subset(self.columns)
+        _, firsts, device = np.unique(devices[self.columns], return_index=True, return_inverse=True)
+        self._leader = firsts[device]
+        self._sources: dict[str, Source] = {}
+        self._kept = self._frames(corruption._memory()) + 1
+        self._history = np.empty((0, len(self.columns)))
+        self._first: Array | None = None
+
+    def _frames(self, seconds: float) -> int:
+        return math.ceil(seconds * self._rate - 1e-6)
+
+    def apply(self, times: Array, measured: Array, due: Array, corrupted: Array) -> None:
+        """Change `measured` and `corrupted` in place, where a sample is `due`."""
+        corruption, columns = self._corruption, self.columns
+        end = math.inf if corruption.end is None else corruption.end
+        if times[0] >= end - 1e-9:
+            return
+        block, past = measured[:, columns], len(self._history)
+        self._history = np.concatenate([self._history[-self._kept :], block])
+        past = min(past, self._kept)
+        for row in range(max(past, 1), len(self._history)) if np.isnan(self._history).any() else ():
+            missing = np.isnan(self._history[row])  # a slow channel's latest sample stands in
+            self._history[row, missing] = self._history[row - 1, missing]
+        rows = np.flatnonzero((times >= corruption.start - 1e-9) & (times < end - 1e-9))
+        if not rows.size:
+            return
+        self._rows, self.values, self.elapsed = past + rows, block[rows], times[rows, None] - corruption.start
+        wrong, chosen = corruption._corrupt(self)
+        place = np.ix_(rows, columns)
+        chosen = chosen & due[place]
+        measured[place] = np.where(chosen & ~np.isnan(self.values), wrong, self.values)
+        corrupted[place] |= chosen
+
+    def _draw(self, name: str, distribution: Distribution) -> Array:
+        if name not in self._sources:
+            self._sources[name] = Source(
+                distribution, len(self.columns), self._rate, self._seed, *self._name, name
+            )
+        return self._sources[name].draw(len(self.values))
+
+    def uniform(self, name: str) -> Array:
+        return self._draw(name, _UNIT_INTERVAL)
+
+    def draw(self, distribution: Distribution) -> Array:
+        return self._draw("offset", distribution)
+
+    def by_device(self, draws: Array) -> Array:
+        return draws[:, self._leader]
+
+    def earlier(self, seconds: float) -> Array:
+        return self._history[np.maximum(self._rows - self._frames(seconds), 0)]
+
+    def first(self) -> Array:
+        if self._first is None:
+            self._first = self._history[max(self._rows[0] - 1, 0)].copy()
+        return self._first
+
+    def rotated(self, angle: Array, rate: float) -> tuple[Array, Array]:
+        quantity, values = self._channels.quantity, self.values
+        sign = np.isin(quantity, ("vi", "ii")) * 1.0 - np.isin(quantity, ("vr", "ir"))
+        turned = values * np.cos(angle) + sign * values[:, self._channels.partner] * np.sin(angle)
+        polar, frequency = np.isin(quantity, ("va", "ia")), quantity == "freq"
+        wrong = np.where(sign != 0, turned, values + polar * angle + frequency * rate / (2 * np.pi))
+        return wrong, (polar | (sign != 0)) & (np.abs(angle) > 1e-12) | frequency & (rate != 0)
+
+
+def start_tampering(
+    corruptions: Sequence[Corruption], channels: Channels, rate: float, seed: int
+) -> list[Tamper]:
+    seen: Counter[tuple[object, ...]] = Counter()
+    tampers = []
+    for index, corruption in enumerate(corruptions):
+        key = corruption.type, corruption.channels, corruption.start
+        seen[key] += 1
+        with at(f"corruptions[{index}].channels"):
+            tampers.append(Tamper(corruption, channels, rate, seed, seen[key]))
+    return tampers
