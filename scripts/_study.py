@@ -80,7 +80,9 @@ def summary(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def plain_ticks(axis: Axes) -> None:
-    """A logarithmic axis labels itself in mathematical markup, which the shared style turns off."""
+    """Whole decades in plain figures: the usual labels need markup that the shared style turns off."""
+    low, high = np.log10(axis.dataLim.minposy), np.log10(axis.dataLim.ymax)
+    axis.set_ylim(10 ** np.floor(low), 10 ** np.ceil(high))
     axis.yaxis.set_major_formatter("{x:g}")
     axis.yaxis.set_minor_formatter(NullFormatter())
 
