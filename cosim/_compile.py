@@ -32,6 +32,14 @@ def _stamp(function: Callable[..., Any]) -> str:
     return _stamps[module]
 
 
+def _ignore_literals(kernel: Any) -> None:
+    """Numba would compile a kernel again for each constant that another kernel passes to it."""
+    template = kernel.get_call_template
+    kernel.get_call_template = lambda args, keywords: template(
+        tuple(map(numba.types.unliteral, args)), keywords
+    )
+
+
 def _compile(function: Callable[..., Any], **options: Any) -> Any:
     folder = cache_folder() / "numba" / _stamp(function)
     try:
@@ -43,7 +51,9 @@ def _compile(function: Callable[..., Any], **options: Any) -> Any:
     try:
         # These two flags allow fused and reciprocal arithmetic, and leave NaN meaning NaN.
         flags = {"contract", "arcp"}
-        return numba.njit(cache=True, error_model="numpy", fastmath=flags, **options)(function)
+        kernel = numba.njit(cache=True, error_model="numpy", fastmath=flags, **options)(function)
+        _ignore_literals(kernel)
+        return kernel
     finally:
         config.CACHE_DIR = users_choice
 

@@ -52,7 +52,9 @@ def test_apply_acts_like_an_event_in_the_scenario():
 
 
 def test_a_frame_stamped_at_a_switching_shows_the_network_after_it():
-    vm = simulate(duration=0.4, events=[fault(7, 0.1, 0.2)]).data.vm.sel(bus=7)  # 0.1 + 0.2 is not 0.3 in binary
+    vm = simulate(duration=0.4, events=[fault(7, 0.1, 0.2)]).data.vm.sel(
+        bus=7
+    )  # 0.1 + 0.2 is not 0.3 in binary
     assert (vm < 0.1).values.nonzero()[0].tolist() == list(range(5, 15))
 
 

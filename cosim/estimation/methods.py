@@ -10,12 +10,15 @@ from cosim.errors import InputError, listing, suggest
 from cosim.estimation.base import Setup, Tracker
 from cosim.estimation.filtered import Filtered
 from cosim.estimation.filters.base import Filter
+from cosim.estimation.filters.gm import GM, Huber
+from cosim.estimation.filters.gm_printed import PrintedGM
 from cosim.estimation.filters.kalman import Kalman, OpenLoop
 from cosim.estimation.filters.rules import Cubature, Taylor, Unscented
 from cosim.estimation.models.base import GridModel
 from cosim.estimation.models.machine import MachineModel
 from cosim.estimation.models.machine4 import Machine4Model
 from cosim.estimation.models.system import SystemModel
+from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.settings import code_name
 
 MODELS: dict[str, Callable[[Setup], GridModel]] = {
@@ -24,6 +27,7 @@ MODELS: dict[str, Callable[[Setup], GridModel]] = {
     "system": SystemModel,
 }
 _GENERATOR_MODELS = ("machine", "machine4", "system")
+_SYSTEM_FIRST = ("system", "machine", "machine4")
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,31 @@ def _filter(summary: str, models: tuple[str, ...], make: Callable[[Setup], Filte
     return Method(summary, models, lambda setup, model: Filtered(setup, MODELS[model](setup), make(setup)))
 
 
+def _gm_ukf(setup: Setup) -> Filter:
+    printed = setup.settings.variant == "printed"
+    return PrintedGM(Unscented()) if printed else GM(Unscented(), setup.rate)
+
+
+def _arckf(setup: Setup) -> Filter:
+    printed = setup.settings.variant == "printed"
+    return PrintedGM(Cubature(), adaptive=True) if printed else GM(Cubature(), setup.rate)
+
+
 METHODS = {
+    "robust": Method("tells real events from bad data, with no tuning", ("machine",), lambda s, _: Robust(s)),
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
     "ekf": _filter("extended Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Taylor())),
     "iekf": _filter("iterated EKF", _GENERATOR_MODELS, lambda _: Kalman(Taylor(), iterations=10)),
     "ukf": _filter("unscented Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Unscented())),
     "ckf": _filter("cubature Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Cubature())),
+    "huber_ukf": _filter("UKF with Huber's M-estimate", _SYSTEM_FIRST, lambda _: Huber(Unscented())),
+    "gm_iekf": _filter(
+        "iterated EKF with a GM-estimate",
+        _SYSTEM_FIRST,
+        lambda setup: GM(Taylor(), setup.rate, iterations=10),
+    ),
+    "gm_ukf": _filter("UKF with a GM-estimate (Zhao and Mili)", _SYSTEM_FIRST, _gm_ukf),
+    "arckf": _filter("adaptive robust CKF (Wang et al.)", ("machine4", "machine", "system"), _arckf),
 }
 
 

@@ -14,7 +14,7 @@ from cosim._types import Array
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise
 
-DEFAULT_METHOD = "ukf"
+DEFAULT_METHOD = "robust"
 
 
 def _for_every_state(value: Any) -> Any:

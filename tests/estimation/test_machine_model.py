@@ -31,5 +31,7 @@ def test_machines_without_a_pmu_and_tripped_machines_are_not_estimated():
 
 
 def test_the_band_stays_honest_when_frames_are_too_slow_for_the_swing():
-    run = simulate(duration=4, events=[fault(7, 1.013, 0.12)], pmu={"rate": 10}, estimators=[{"method": "ukf"}])
+    run = simulate(
+        duration=4, events=[fault(7, 1.013, 0.12)], pmu={"rate": 10}, estimators=[{"method": "ukf"}]
+    )
     assert metric(run, "ukf", "delta", "coverage") > 0.9

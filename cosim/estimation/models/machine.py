@@ -26,7 +26,7 @@ from cosim.pmu.frames import Frame
 LONGEST_GAP = 0.25  # s between frames; after a longer one the filter starts again
 LOST = 0.3  # rad; likewise once δ is this uncertain
 _COASTING_DRIFT = 0.1  # of the rated current, in a second
-_VOLTAGE_DOUBT = 0.02  # pu·√s
+VOLTAGE_DOUBT = 0.02  # pu·√s
 
 
 class MachineBank:
@@ -40,6 +40,8 @@ class MachineBank:
         self.machines = self.known.machines
         self.names = priors.state_names(case, self.units, kernel.N_EXTENDED)
         self.tuning = Tuning.of(setup, self.names)
+        # With Xq = X'q the machine has no q-axis winding, and E'd is zero by construction.
+        self.one_axis = self.machines["xq"] == self.machines["xq1"]
         self.drives = np.zeros(len(self.units), kernel.DRIVE)
         self.drives["efd_bound"] = priors.field_bound(self.machines)
         self.dt, self.steps, self.gap = 0.0, 1, False
@@ -72,9 +74,7 @@ class MachineBank:
         mean[:, [kernel.V_REF, kernel.P_REF]] -= self.known.offsets().T
         std[~seen, DELTA] = 1.5 * LOST
         belief = self.tuning.first(mean, std) if first else Gaussian(mean, diagonal((3 * std) ** 2))
-        # With Xq = X'q the machine has no q-axis winding, and E'd is zero by construction.
-        one_axis = self.machines["xq"] == self.machines["xq1"]
-        belief.mean[one_axis, ED1], belief.covariance[one_axis, ED1, ED1] = 0.0, 1e-10
+        belief.mean[self.one_axis, ED1], belief.covariance[self.one_axis, ED1, ED1] = 0.0, 1e-10
         return belief
 
 
@@ -167,7 +167,7 @@ class MachineModel:
         if blind.any():
             overload = np.maximum(values[:, IM] - self.machines["rating"], 0) * self.machines["xd1"]
             rows[blind, VM] = self._usual_voltage[blind]
-            variance[blind, VM] = ((_VOLTAGE_DOUBT + overload) ** 2 / self._bank.dt)[blind]
+            variance[blind, VM] = ((VOLTAGE_DOUBT + overload) ** 2 / self._bank.dt)[blind]
         return Observation(rows, variance)
 
     def predict(self, points: Array) -> Array:
