@@ -14,7 +14,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("InputError", "ComputationError"),
     "grid.events": ("Fault", "LineTrip", "LineClose", "GeneratorTrip", "LoadStep"),
-    "pmu.settings": ("Pmu",),
+    "pmu.settings": ("Pmu", "Scada"),
+    "placement.sites": ("place",),
     "estimation.settings": ("Estimator",),
     "estimation.base": ("Estimate",),
     "estimation.filters.base": ("Gaussian",),

@@ -41,6 +41,8 @@ def suggest(wrong: object, choices: Iterable[object]) -> str:
     """A sentence that offers the valid choices nearest to `wrong`."""
     names = {str(choice).lower(): str(choice) for choice in choices}
     close = difflib.get_close_matches(str(wrong).lower(), names, n=3)
+    likeness = [difflib.SequenceMatcher(None, str(wrong).lower(), name).ratio() for name in close]
+    close = [name for name, ratio in zip(close, likeness, strict=True) if ratio > likeness[0] - 0.2]
     if close:
         return f"Did you mean {listing((names[name] for name in close), 'or')}?"
     return f"The choices are {listing(names.values())}."

@@ -16,8 +16,9 @@ from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
 from cosim.grid.events import Fault, GeneratorTrip, LineClose, LineTrip, LoadStep
 from cosim.grid.load import load_case
+from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
-from cosim.pmu.settings import Pmu
+from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
 
 MAX_DURATION = 86_400.0  # s
 
@@ -38,6 +39,7 @@ class Scenario(Settings):
     announce_events: bool = True
     events: tuple[AnyEvent, ...] = ()
     pmu: Pmu = Pmu()
+    scada: Scada | None = None
     corruptions: tuple[Corruption, ...] = ()
     estimators: tuple[Estimator, ...] = (Estimator(),)
 
@@ -91,6 +93,17 @@ class Scenario(Settings):
 
     def _frames(self) -> int:
         return math.floor(self.duration * self.pmu.rate + 1e-6) + 1
+
+    def _channels(self, case: Case) -> Channels:
+        buses = self.pmu.buses
+        if isinstance(buses, Placement):
+            from cosim.placement.sites import choose
+
+            if buses.method == "critical" and self.scada and not buses.meters:
+                buses = buses.replace(meters=self.scada.channels)
+            with at("pmu.buses"):
+                buses = choose(case, buses).buses
+        return measured_channels(case, self.pmu, buses, self.scada)
 
     def _load_case(self) -> Case:
         with at("case"):

@@ -24,7 +24,6 @@ from cosim.plant.synchronism import Watch
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.meter import Meter, Readings
 from cosim.pmu.noise import NoiseSpecification
-from cosim.pmu.settings import measured_channels
 from cosim.results.recorder import Recorder
 from cosim.scenario import Scenario
 from cosim.timeline import SAME_INSTANT, Timeline
@@ -79,11 +78,11 @@ class Simulation:
         pmu, seed = scenario.pmu, scenario.seed
         self._notes = [*case.notes, *case.initial.notes]
         self._timeline = Timeline(case, scenario.events, scenario.announce_events)
-        self._channels = channels = measured_channels(pmu, case)
+        self._channels = channels = scenario._channels(case)
         self._frames = scenario._frames()
         self._recorder = Recorder(case, channels, [e.label for e in scenario.estimators], self._frames)
-        noise = NoiseSpecification(channels, pmu.noise)
-        self._meter = Meter(case, pmu, channels, noise, scenario.corruptions, seed)
+        noise = NoiseSpecification(channels, pmu.noise, scenario.scada.noise if scenario.scada else None)
+        self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
         self._sample = 0  # the plant's next; with a measurement window there are several a frame
         self._estimators = start_estimators(scenario.estimators, case, channels, noise, pmu.rate, seed)
         self._watch = Watch(case)

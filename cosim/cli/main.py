@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cosim import __version__
-from cosim.cli import listing, runs
+from cosim.cli import analysis, listing, runs
 from cosim.errors import ComputationError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -17,6 +17,7 @@ app.command()(runs.run)
 app.command()(runs.estimate)
 app.command("list")(listing.list_all)
 app.command()(runs.report)
+app.command()(analysis.place)
 
 
 def _show_version(wanted: bool) -> None:

@@ -136,10 +136,21 @@ def pmu_channels(case: Case, buses: tuple[int, ...], form: str = "polar", signal
     return Channels(channels)
 
 
+@lru_cache(maxsize=8)
+def scada_channels(case: Case) -> Channels:
+    """Every bus's voltage magnitude and net injection, and the flow at each end of every branch."""
+    channels = []
+    for bus, ends in _branch_ends(case).items():
+        channels.append(Channel(f"scada.bus{case.buses[bus]}.vm", "vm", bus, "bus", bus))
+        for place, element, index in [(f"bus{case.buses[bus]}", "bus", bus), *ends]:
+            channels += [Channel(f"scada.{place}.{q}", q, bus, element, index) for q in ("p", "q")]
+    return Channels(channels)
+
+
 def catalogue(case: Case) -> Channels:
     """Every channel that the case could have."""
     everywhere = tuple(range(len(case.buses)))
-    forms = [pmu_channels(case, everywhere, form, True) for form in VOLTAGE_PARTS]
+    forms = [pmu_channels(case, everywhere, form, True) for form in VOLTAGE_PARTS] + [scada_channels(case)]
     return Channels({channel.name: channel for channels in forms for channel in channels}.values())
 
 

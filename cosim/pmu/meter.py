@@ -16,7 +16,7 @@ from cosim.pmu.corruptions import Corruption
 from cosim.pmu.distributions import Source
 from cosim.pmu.noise import NoiseSpecification
 from cosim.pmu.quantities import Phasors
-from cosim.pmu.settings import Pmu
+from cosim.pmu.settings import Pmu, Scada
 from cosim.pmu.tampering import start_tampering
 from cosim.pmu.window import PClassWindow
 
@@ -35,12 +35,14 @@ class Meter:
         self,
         case: Case,
         pmu: Pmu,
+        scada: Scada | None,
         channels: Channels,
         noise: NoiseSpecification,
         corruptions: Sequence[Corruption],
         seed: int,
     ) -> None:
         self._channels, self._noise, self._rate = channels, noise, pmu.rate
+        self._scan = scada.period if scada else None
         self._phasors = Phasors(case, channels)
         self._index = np.array([channel.index for channel in channels], int)
         self._sources = [
@@ -72,6 +74,9 @@ class Meter:
     def measure(self, truth: Snapshots, closed: Array, frames: slice) -> Readings:
         """`truth` holds every sample since the last call, and `frames` picks those that end a frame."""
         clean, times = self._exact(truth, closed, frames), truth.time[frames]
+        if self._scan:
+            scans = np.floor(np.array([times - 1 / self._rate, times]) / self._scan + 1e-9)
+            clean[np.ix_(scans[0] == scans[1], self._channels.is_scada)] = np.nan
         errors = np.empty(clean.shape)
         for source, columns in self._sources:
             errors[:, columns] = source.draw(len(clean))

@@ -1,30 +1,61 @@
-"""The [pmu] table of a scenario."""
+"""The [pmu] and [scada] tables of a scenario."""
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from cosim._settings import Positive, Settings
-from cosim.errors import at, suggest
+from cosim._settings import Count, Patterns, Positive, Settings, Whole
+from cosim.errors import InputError, at, suggest
 from cosim.grid.case import Case
-from cosim.pmu.channels import Channels, pmu_channels
+from cosim.pmu.channels import Channels, pmu_channels, scada_channels
 from cosim.pmu.noise import DEFAULT_NOISE, Noise
 
 MAX_RATE = 240
+PlacementMethod = Literal["observability", "critical", "pca"]
 _NAMED_SETS = ("generators", "all")
 
 
+class Placement(Settings):
+    """A way of choosing the buses for PMUs."""
+
+    method: PlacementMethod = "observability"
+    existing: tuple[Whole, ...] = ()
+    forbidden: tuple[Whole, ...] = ()
+    zero_injection: bool = False
+    redundant: bool = False
+    meters: Patterns | None = None
+    count: Count | None = None
+
+    @model_validator(mode="after")
+    def _fits_the_method(self) -> Self:
+        owners = {
+            "zero_injection": "observability",
+            "redundant": "observability",
+            "meters": "critical",
+            "count": "pca",
+        }
+        for key, owner in owners.items():
+            if getattr(self, key) and self.method != owner:
+                raise ValueError(f"{key} goes with the method {owner}, not {self.method}.")
+        if self.method == "pca" and not self.count:
+            raise ValueError("pca needs a count: how many PMUs to place.")
+        if both := set(self.existing) & set(self.forbidden):
+            raise ValueError(f"bus {min(both)} is both existing and forbidden.")
+        return self
+
+
 def _buses(value: Any) -> Any:
+    if isinstance(value, dict | Placement):
+        return Placement(**value) if isinstance(value, dict) else value
     if isinstance(value, str):
-        if value not in _NAMED_SETS:
-            raise ValueError(
-                f"'{value}' is not a set of buses. {suggest(value, _NAMED_SETS)} A list is fine too."
-            )
-        return value
-    listed = isinstance(value, list | tuple | range | np.ndarray) and len(value) > 0
+        if value not in (names := (*_NAMED_SETS, *get_args(PlacementMethod))):
+            raise ValueError(f"'{value}' is not a set of buses. {suggest(value, names)} A list is fine too.")
+        return value if value in _NAMED_SETS else _buses({"method": value})
+    listed = isinstance(value, list | tuple | range | np.ndarray)
     if not listed or any(isinstance(bus, bool) or not isinstance(bus, int | np.integer) for bus in value):
         raise ValueError(f'a list of bus numbers, "generators" or "all" is needed, not {value!r:.60}.')
     return tuple(dict.fromkeys(int(bus) for bus in value))
@@ -32,22 +63,39 @@ def _buses(value: Any) -> Any:
 
 class Pmu(Settings):
     rate: Annotated[Positive, Field(le=MAX_RATE)] = 50.0
-    buses: Annotated[str | tuple[int, ...], BeforeValidator(_buses)] = "generators"
+    buses: Annotated[str | tuple[int, ...] | Placement, BeforeValidator(_buses)] = "generators"
     noise: Noise = Field(default=DEFAULT_NOISE, validate_default=True)  # type: ignore[assignment]
     form: Literal["polar", "rectangular"] = "polar"
     machine_signals: bool = False
     window: Literal["none", "p_class"] = "none"
 
 
-def pmu_sites(pmu: Pmu, case: Case) -> tuple[int, ...]:
-    """The indices of the buses that have a PMU."""
-    if pmu.buses == "all":
-        return tuple(range(len(case.buses)))
-    if isinstance(pmu.buses, str):
-        return tuple(np.unique(case.generator_bus).tolist())
-    with at("pmu.buses"):
-        return tuple(case.network.bus_index(bus) for bus in pmu.buses)
+class Scada(Settings):
+    """A scan arrives in the first frame at or after each multiple of `period`."""
+
+    period: Positive = 1.0
+    noise: Noise = Field(default=0.01, validate_default=True)  # type: ignore[assignment]
+    channels: Patterns = ("all",)
 
 
-def measured_channels(pmu: Pmu, case: Case) -> Channels:
-    return pmu_channels(case, pmu_sites(pmu, case), pmu.form, pmu.machine_signals)
+def scada_meters(case: Case, patterns: Sequence[str]) -> Channels:
+    """Patterns may leave out the leading `scada.`."""
+    every = scada_channels(case)
+    named = ["*" if p == "all" else p if p.lower().startswith("scada.") else f"scada.{p}" for p in patterns]
+    return every.subset(every.match(named))
+
+
+def measured_channels(case: Case, pmu: Pmu, buses: str | Sequence[int], scada: Scada | None) -> Channels:
+    """`buses` is the PMUs' own setting, or what their placement came to."""
+    if isinstance(buses, str):
+        sites = list(range(len(case.buses))) if buses == "all" else np.unique(case.generator_bus).tolist()
+    else:
+        with at("pmu.buses"):
+            sites = [case.network.bus_index(bus) for bus in buses]
+    channels = pmu_channels(case, tuple(sites), pmu.form, pmu.machine_signals)
+    if scada is None:
+        if not sites:
+            raise InputError("pmu.buses: nothing is measured. List a bus, or add a [scada] table.")
+        return channels
+    with at("scada.channels"):
+        return Channels([*channels, *scada_meters(case, scada.channels)])

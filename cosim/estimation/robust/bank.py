@@ -276,7 +276,7 @@ def _keep_best(m: Any, sample: Array, dt: float, bank: Any, pool: Any, branches:
     if newborn >= 0 and scores[newborn] == best:
         branches[newborn].kind, newborn = 0, -1
     for _ in range(len(branches)):
-        k = scores.argmax()
+        k = int(scores.argmax())
         branches[k].score, scores[k] = scores[k] - best, -np.inf
         # Once the blame is placed, a rival that blames the other phasor would only gain by chance.
         blamed = (branches[k].junk | branches[k].biased) & EVERY

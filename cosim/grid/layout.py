@@ -1,0 +1,20 @@
+"""Where to draw each bus."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.grid.case import Case
+
+
+def positions(case: Case) -> Array:
+    """(bus, 2), by NetworkX."""
+    import networkx as nx
+
+    graph = nx.Graph()
+    graph.add_nodes_from(range(len(case.buses)))
+    graph.add_edges_from(zip(case.network.start.tolist(), case.network.end.tolist(), strict=True))
+    small = len(graph) <= 300 and nx.is_connected(graph)
+    places = nx.kamada_kawai_layout(graph) if small else nx.spring_layout(graph, seed=0, iterations=30)
+    return np.array([places[bus] for bus in graph])
