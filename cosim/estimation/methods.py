@@ -10,23 +10,32 @@ from cosim.errors import InputError, listing, suggest
 from cosim.estimation.base import Setup, Tracker
 from cosim.estimation.filtered import Filtered
 from cosim.estimation.filters.base import Filter
+from cosim.estimation.filters.ensemble import Ensemble
 from cosim.estimation.filters.gm import GM, Huber
 from cosim.estimation.filters.gm_printed import PrintedGM
 from cosim.estimation.filters.kalman import Kalman, OpenLoop
+from cosim.estimation.filters.linear import Linear, NaiveRobust
 from cosim.estimation.filters.rules import Cubature, Taylor, Unscented
+from cosim.estimation.innova import Innova, TwoStage
 from cosim.estimation.models.base import GridModel
 from cosim.estimation.models.machine import MachineModel
 from cosim.estimation.models.machine4 import Machine4Model
+from cosim.estimation.models.network import NetworkModel
+from cosim.estimation.models.pseudo_dynamic import PseudoDynamicModel
 from cosim.estimation.models.system import SystemModel
 from cosim.estimation.robust.tracker import Robust
+from cosim.estimation.scada.wls import Wls
 from cosim.estimation.settings import code_name
 
 MODELS: dict[str, Callable[[Setup], GridModel]] = {
     "machine": MachineModel,
     "machine4": Machine4Model,
     "system": SystemModel,
+    "pseudo_dynamic": PseudoDynamicModel,
+    "network": NetworkModel,
 }
 _GENERATOR_MODELS = ("machine", "machine4", "system")
+_NETWORK_FIRST = ("network", *_GENERATOR_MODELS)
 _SYSTEM_FIRST = ("system", "machine", "machine4")
 
 
@@ -54,7 +63,7 @@ def _arckf(setup: Setup) -> Filter:
 METHODS = {
     "robust": Method("tells real events from bad data, with no tuning", ("machine",), lambda s, _: Robust(s)),
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
-    "ekf": _filter("extended Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Taylor())),
+    "ekf": _filter("extended Kalman filter", (*_GENERATOR_MODELS, "pseudo_dynamic"), lambda _: Kalman(Taylor())),
     "iekf": _filter("iterated EKF", _GENERATOR_MODELS, lambda _: Kalman(Taylor(), iterations=10)),
     "ukf": _filter("unscented Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Unscented())),
     "ckf": _filter("cubature Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Cubature())),
@@ -65,7 +74,17 @@ METHODS = {
         lambda setup: GM(Taylor(), setup.rate, iterations=10),
     ),
     "gm_ukf": _filter("UKF with a GM-estimate (Zhao and Mili)", _SYSTEM_FIRST, _gm_ukf),
+    "pca_ekf": _filter(
+        "EKF behind the PCA pre-filter (Khosravi et al.)", ("pseudo_dynamic",), lambda _: Kalman(Taylor())
+    ),
+    "wls": Method("static least squares with residual tests", ("pseudo_dynamic",), lambda s, _: Wls(s)),
     "arckf": _filter("adaptive robust CKF (Wang et al.)", ("machine4", "machine", "system"), _arckf),
+    "kf": _filter("linear Kalman filter", ("network",), lambda _: Linear()),
+    "naive_rkf": _filter("Kalman filter that drops large innovations", ("network",), lambda _: NaiveRobust()),
+    "enkf": _filter("ensemble Kalman filter", _NETWORK_FIRST, lambda s: Ensemble(s, adjust=False)),
+    "eakf": _filter("ensemble adjustment Kalman filter", _NETWORK_FIRST, lambda s: Ensemble(s, adjust=True)),
+    "innova": Method("Kalman filter with inflatable noise variances", ("network",), lambda s, _: Innova(s)),
+    "two_stage": Method("innova, then an EKF for each machine", ("network",), lambda s, _: TwoStage(s)),
 }
 
 
@@ -95,4 +114,10 @@ def build(setup: Setup) -> Tracker:
         raise InputError(f"{name} cannot run on the {model} model. It takes {listing(method.models, 'or')}.")
     if setup.settings.variant != "repaired" and name not in ("gm_ukf", "arckf"):
         raise InputError(f"variant: only gm_ukf and arckf have a printed variant, and this is {name}.")
+    for key, owners in (("members", ("enkf", "eakf")), ("decay", ("innova", "two_stage"))):
+        if (
+            name not in owners
+            and getattr(setup.settings, key) != type(setup.settings).model_fields[key].default
+        ):
+            raise InputError(f"{key}: only {listing(owners)} take this key, and this is {name}.")
     return method.build(setup, model or method.models[0])

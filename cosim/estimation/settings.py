@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from cosim._settings import NonNegative, Number, Patterns, Positive, Settings
+from cosim._settings import NonNegative, Number, Patterns, Positive, Settings, Whole, Whole
 from cosim._types import Array
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise
 
 DEFAULT_METHOD = "robust"
+LEAST_HISTORY = 30  # samples, for PCA
 
 
 def _for_every_state(value: Any) -> Any:
@@ -74,6 +76,19 @@ class ForcedPrediction(ModelFault):
     state: str  # like gen37.eq1
 
 
+class Prefilter(Settings):
+    """The PCA pre-filter. It counts SCADA scans where there is SCADA, and otherwise frames."""
+
+    history: Annotated[Whole, Field(ge=LEAST_HISTORY, le=100_000)] = 200
+    source: Annotated[str | None, BeforeValidator(lambda v: str(v) if isinstance(v, Path) else v)] = None
+    retrain: Annotated[Whole, Field(ge=1)] | None = None  # learn again this often, from the latest history
+    threshold: Positive = 3.5  # standard deviations
+
+
+def _switch_or_table(value: Any) -> Any:
+    return ({} if value else None) if isinstance(value, bool) else value
+
+
 class Estimator(Settings):
     """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`."""
 
@@ -82,6 +97,9 @@ class Estimator(Settings):
     model: str | None = None
     variant: Literal["repaired", "printed"] = "repaired"
     channels: Patterns | None = None  # all that it may use, in place of its model's choice
+    members: Annotated[Whole, Field(ge=2, le=20_000)] = 200  # of enkf and eakf
+    decay: NonNegative = 2.0  # 1/s, of the variances that innova and two_stage have inflated
+    prefilter: Annotated[Prefilter | None, BeforeValidator(_switch_or_table)] = None
     oracle: bool = False  # a yardstick: it gets corrupted samples as missing, and no faults
     faults: tuple[Annotated[WrongParameter | ForcedPrediction, Field(discriminator="type")], ...] = ()
     process_noise: Annotated[dict[str, NonNegative], _ByState] = {}  # √Q, a frame

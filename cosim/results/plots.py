@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from cosim.errors import InputError, suggest
 from cosim.results import curves
 from cosim.results.curves import BAND, Comparison, Family, Mark
+from cosim.results.inflation import inflated_noise
 from cosim.results.style import EVENT_COLOUR, TRUTH_COLOUR, line_style, paper_figure
 
 _MOST_LEGEND_ENTRIES = 16
@@ -29,6 +30,7 @@ def figures(data: xr.Dataset, generator: str | None = None) -> dict[str, Figure]
     time = data["time"].values
     place, panels = _choose_panels(data, generator)
     drawn = {family.key: _family_figure(time, family, marks) for family in curves.families(data)}
+    drawn |= {family.key: _family_figure(time, family, marks) for family in inflated_noise(data)}
     if panels:
         drawn["estimates"] = _panel_figure(time, f"Estimates at {place}", panels, marks, errors=False)
         if "truth" in data:

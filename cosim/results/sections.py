@@ -9,6 +9,7 @@ import xarray as xr
 
 from cosim.results import curves
 from cosim.results.curves import Comparison
+from cosim.results.inflation import inflated_noise
 from cosim.results.packing import Series, pack_flags
 
 _FLAG_CHARACTERS = 400_000
@@ -30,7 +31,7 @@ class Section:
 
 
 def trajectories(data: xr.Dataset) -> Iterator[Section]:
-    for family in curves.families(data):
+    for family in (*curves.families(data), *inflated_noise(data)):
         lines = [(name, Series({"value": values})) for name, values in family.curves.items()]
         yield Section(family.key, "family", family.title, content={"axis": family.axis, "curves": lines})
 
