@@ -1,0 +1,78 @@
+"""Bus angles and magnitudes, driven by the changes in measured power (Khosravi et al., eq. 24-29)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.estimation.base import Estimate, Setup
+from cosim.estimation.filters.base import Gaussian, Observation
+from cosim.estimation.models.base import Tuning
+from cosim.estimation.scada.meters import Meters
+from cosim.pmu.frames import Frame
+
+_WANDER = 0.02  # pu or rad in a second, for each state alone
+_COMMON_WANDER = 0.1  # rad in a second, for all angles together
+_START_STD = 0.3
+_WIDEST_STD = 0.05  # pu or rad; a bus known less well than this is not reported
+_DAMPING = 100.0  # powers say nothing of the common angle and little of the voltage level: B leaves those be
+
+
+class PseudoDynamicModel:
+    """`begin` predicts once and iterates the point of linearisation; `observe` is the tangent there."""
+
+    disturbances = 0
+
+    def __init__(self, setup: Setup) -> None:
+        self._case, self._rate, self._meters = setup.case, setup.rate, Meters(setup)
+        meters = self._meters
+        self.names = np.array([[f"bus{bus}.{part}" for part in ("va", "vm") for bus in setup.case.buses]])
+        self.columns = meters.columns[None]
+        self.speed_limit = np.full(self.names.shape, np.inf)
+        self._tuning = Tuning.of(setup, self.names)
+        self._inputs = meters.channels.is_scada & np.isin(meters.channels.quantity, ("p", "q"))
+        self._angles = np.repeat([1.0, 0.0], meters.buses)
+        self._time: float | None = None
+
+    def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
+        meters = self._meters
+        values, deviation = meters.read(frame)
+        elapsed, self._time = 0.0 if self._time is None else frame.time - self._time, frame.time
+        if belief is None:
+            belief = self._tuning.first(meters.start[None], np.full(self.names.shape, _START_STD))
+        state = meters.aligned(belief.mean[0], values)
+
+        # U is the change since the estimate, which the PMUs may have moved since the last scan.
+        change, jacobian = meters.linearise(state, values)
+        rows = self._inputs & np.isfinite(values)
+        slope = jacobian[rows] / deviation[rows, None]
+        b = np.linalg.solve(slope.T @ slope + _DAMPING * np.eye(len(state)), slope.T)  # eq. 26, weighted
+        predicted = state + b @ (change / deviation)[rows]
+        self._shift = predicted - belief.mean[0]
+
+        own = self._tuning.variance(np.full(self.names.shape, _WANDER**2 * elapsed), elapsed * self._rate)
+        common = 0.0 if meters.reference is not None else _COMMON_WANDER**2 * elapsed
+        noise = np.diag(own[0]) + b @ b.T + common * np.outer(self._angles, self._angles)
+        self.process_noise = noise[None]
+
+        information = np.linalg.inv(belief.covariance[0] + noise)
+        self._fit = meters.fit(predicted, values, deviation, information, predicted)
+        self._fitted = np.nan_to_num(values - self._fit.residual)
+        return belief, Observation(values[None], deviation[None] ** 2)
+
+    def predict(self, points: Array) -> Array:
+        return points + self._shift
+
+    def observe(self, points: Array) -> Array:
+        return self._fitted + (points - self._fit.state) @ self._fit.jacobian.T
+
+    def estimate(self, belief: Gaussian) -> Estimate:
+        meters, covariance = self._meters, belief.covariance[0]
+        variance = np.diag(covariance)
+        if (k := meters.reference) is not None:
+            variance = variance + self._angles * (covariance[k, k] - 2 * covariance[k])
+        estimate = Estimate(self._case)
+        estimate.voltage = meters.voltage(
+            belief.mean[0], variance.reshape(2, -1).max(axis=0) > _WIDEST_STD**2
+        )
+        return estimate

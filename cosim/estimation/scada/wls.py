@@ -1,0 +1,53 @@
+"""Static weighted least squares, with the chi-square and largest-normalised-residual tests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.errors import InputError
+from cosim.estimation.base import Estimate, Setup
+from cosim.estimation.scada.meters import Fit, Meters
+from cosim.pmu.frames import Frame
+
+FALSE_ALARMS = 0.01  # of the chi-square test, a frame
+LARGEST_RESIDUAL = 3.0
+_CRITICAL = 1e-4  # a meter with less redundancy than this is fitted exactly, and cannot be tested
+
+
+class Wls:
+    def __init__(self, setup: Setup) -> None:
+        from scipy.special import chdtri
+
+        for key in ("faults", "process_noise", "start", "start_error", "start_std"):
+            if getattr(setup.settings, key):
+                raise InputError(f"{key}: wls solves each frame alone, with no dynamics. Remove this key.")
+        self._case, self._meters, self._chi_square = setup.case, Meters(setup), chdtri
+        # A prior 1 pu wide weighs nothing beside a meter, and keeps unobservable buses from spoiling the rest.
+        self._damping = np.eye(2 * self._meters.buses)
+
+    def update(self, frame: Frame) -> Estimate:
+        meters, estimate = self._meters, Estimate(self._case)
+        estimate.flagged = np.zeros(len(frame.values), bool)
+        values, deviation = meters.read(frame)
+        while not (unknown := meters.unobservable(np.isfinite(values))).all():
+            start = meters.aligned(meters.start, values)
+            fit = meters.fit(start, values, deviation, self._damping, start)
+            worst = self._worst(fit, deviation)
+            if worst is None:
+                estimate.voltage = meters.voltage(fit.state, unknown | (not fit.converged))
+                break
+            values[worst] = np.nan
+            estimate.flagged[meters.columns[worst]] = True
+        return estimate
+
+    def _worst(self, fit: Fit, deviation: Array) -> int | None:
+        """The meter to remove, if the fit fails both tests."""
+        rows = np.flatnonzero(np.isfinite(fit.residual))
+        residual, slope = (fit.residual / deviation)[rows], fit.jacobian[rows] / deviation[rows, None]
+        redundancy = 1 - (slope * np.linalg.solve(slope.T @ slope + self._damping, slope.T).T).sum(axis=1)
+        freedom = round(redundancy.sum())
+        if freedom < 1 or residual @ residual <= self._chi_square(freedom, FALSE_ALARMS):
+            return None
+        normalised = np.abs(residual) / np.sqrt(np.where(redundancy > _CRITICAL, redundancy, np.inf))
+        return int(rows[normalised.argmax()]) if normalised.max() > LARGEST_RESIDUAL else None
