@@ -19,6 +19,7 @@ _HOMES = {
     "estimation.settings": ("Estimator",),
     "estimation.base": ("Estimate",),
     "estimation.filters.base": ("Gaussian",),
+    "estimation.scada.pca": ("PcaFilter",),
     "results.run": ("Run", "load"),
     "scenario": ("Scenario",),
     "simulation": ("Simulation", "run"),

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim._types import Array
 from cosim.errors import ComputationError, at
-from cosim.estimation.running import start_estimators
+from cosim.estimation.running import require_history, start_estimators
 from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
 from cosim.pmu.channels import catalogue
@@ -77,6 +77,8 @@ def replay_file(path: Path, scenario: Scenario, progress: Callable[[int, int], N
     rate = 1 / float(np.median(steps)) if steps.size else scenario.pmu.rate
     with at(path, ", "):
         replay = Replay(scenario, case, recording.names, rate, len(recording.time))
+        scans = np.isfinite(recording.values[:, replay._channels.is_scada]).any(axis=1).sum()
+        require_history(replay._estimators, len(recording.time), int(scans))
     replay.notes += recording.notes
     try:
         for count, (time, values) in enumerate(

@@ -119,4 +119,14 @@ def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:
             path = file.parent / Path(value.replace("\\", "/")).expanduser()
             if path.exists() or path.name != value:
                 keys[key] = str(path.resolve())
+    if isinstance(keys.get("estimators"), list):
+        keys["estimators"] = [_source_beside(file, table) for table in keys["estimators"]]
     return keys
+
+
+def _source_beside(file: Path, table: Any) -> Any:
+    prefilter = table.get("prefilter") if isinstance(table, dict) else None
+    if not (isinstance(prefilter, dict) and isinstance(prefilter.get("source"), str)):
+        return table
+    path = file.parent / Path(prefilter["source"].replace("\\", "/")).expanduser()
+    return table | {"prefilter": prefilter | {"source": str(path.resolve())}}

@@ -13,7 +13,7 @@ import numpy as np
 from cosim._types import Array
 from cosim.errors import ComputationError, InputError, at
 from cosim.estimation.base import Estimate, GridState
-from cosim.estimation.running import start_estimators
+from cosim.estimation.running import require_history, start_estimators
 from cosim.grid.case import Case
 from cosim.grid.devices import DELTA
 from cosim.grid.events import Event
@@ -85,6 +85,8 @@ class Simulation:
         self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
         self._sample = 0  # the plant's next; with a measurement window there are several a frame
         self._estimators = start_estimators(scenario.estimators, case, channels, noise, pmu.rate, seed)
+        scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
+        require_history(self._estimators, self._frames, min(scans, self._frames))
         self._watch = Watch(case)
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:

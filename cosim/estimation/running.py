@@ -12,7 +12,8 @@ from cosim._random import stream
 from cosim.errors import ComputationError, at
 from cosim.estimation import methods
 from cosim.estimation.base import Estimate, Setup
-from cosim.estimation.settings import Estimator
+from cosim.estimation.scada.prefiltered import Prefiltered
+from cosim.estimation.settings import Estimator, Prefilter
 from cosim.grid.case import Case
 from cosim.grid.devices import OMEGA
 from cosim.pmu.channels import Channels
@@ -29,6 +30,8 @@ class Running:
         self.name, self.settings, self._setup = setup.settings.label, setup.settings, setup
         self.status, self.seconds = "ok", 0.0
         self.tracker = methods.build(setup)
+        if setup.settings.prefilter or setup.settings.method == "pca_ekf":
+            self.tracker = Prefiltered(setup, self.tracker, setup.settings.prefilter or Prefilter())
         self._hidden = np.zeros(len(setup.channels), bool)
         if setup.settings.channels:
             with at("channels"):
@@ -81,3 +84,11 @@ def start_estimators(
         with at(f"estimators[{index}]"):
             running.append(Running(setup))
     return running
+
+
+def require_history(running: Sequence[Running], frames: int, scans: int) -> None:
+    """Refuse a run of this many frames and SCADA scans if a pre-filter would never finish learning."""
+    for index, estimator in enumerate(running):
+        if isinstance(estimator.tracker, Prefiltered):
+            with at(f"estimators[{index}]", "."):
+                estimator.tracker.expect(frames, scans)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
 
-from cosim._settings import NonNegative, Number, Patterns, Positive, Settings, Whole, Whole
+from cosim._settings import NonNegative, Number, Patterns, Positive, Settings, Whole
 from cosim._types import Array
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise

@@ -12,6 +12,9 @@ PMU = {"buses": "all", "machine_signals": True}
 
 
 def keys(method, model, **more):
+    if model == "pseudo_dynamic":
+        own = {"method": method, "model": model, "prefilter": method == "pca_ekf" and {"history": 30}}
+        return {"pmu": PMU, "scada": {"period": 0.02}, "estimators": [own], **more}
     return {"pmu": PMU, "estimators": [{"method": method, "model": model}], **more}
 
 

@@ -99,7 +99,8 @@ class Prefiltered:
 
     def _learn(self, samples: list[tuple[Array, Array]]) -> None:
         channels = self._channels
-        values, noise = np.reshape(samples, (-1, 2, len(channels))).swapaxes(0, 1)
+        stacked: Array = np.reshape(samples, (-1, 2, len(channels)))
+        values, noise = stacked[:, 0], stacked[:, 1]
         seen, angles = np.isfinite(values), channels.is_angle.copy()
         angles[self._imaginary] = True
         variance = np.where(seen, noise**2, 0).sum(axis=0) / np.maximum(seen.sum(axis=0), 1)
