@@ -97,3 +97,30 @@ def test_buses_that_a_frame_leaves_unobservable_are_nan():
 def test_refused_before_the_run(keys, message):
     with pytest.raises(cosim.InputError, match=message):
         cosim.Simulation(scenario(**keys))
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_the_pattern_is_learnt_again_after_a_line_trip(announced):
+    run = simulate(
+        **GRID,
+        duration=32,
+        announce_events=announced,
+        events=[cosim.LineTrip(line="8-9", at=14)],
+        corruptions=[offset(FLOW, 31)],
+        estimators=[{"method": "pca_ekf", "prefilter": {"history": 60}}],
+    )
+    assert "left the pre-filter's pattern" in str(run.data.attrs["notes"])
+    assert FLOW in flags(run, "pca_ekf", 31) and run.data.flagged.mean() < 0.02
+
+
+def test_a_history_with_gaps_and_retraining_flag_few_good_samples():
+    run = simulate(
+        **GRID,
+        duration=36,
+        corruptions=[
+            {"type": "packet_loss", "channels": "*", "probability": 0.05, "end": 34},
+            offset(FLOW, 35),
+        ],
+        estimators=[{"method": "pca_ekf", "prefilter": {"history": 100, "retrain": 40}}],
+    )
+    assert FLOW in flags(run, "pca_ekf", 35) and run.data.flagged[:, 100:].mean() < 0.01
