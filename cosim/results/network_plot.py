@@ -29,13 +29,9 @@ def network_figure(case: Case, pmus: Sequence[int]) -> Figure:
         )
         for marker, chosen in (("s", has_generator), ("o", ~has_generator)):
             fill = np.where(has_pmu[chosen], PALETTE[0], "#FFFFFF")
+            x, y = points[chosen].T
             axis.scatter(
-                *points[chosen].T,
-                150 if labelled else 12,
-                fill,
-                marker=marker,
-                edgecolors="#555555",
-                zorder=2,
+                x, y, s=150 if labelled else 12, c=fill, marker=marker, edgecolors="#555555", zorder=2
             )
         for point, number, filled in zip(points, case.buses, has_pmu, strict=True) if labelled else ():
             axis.annotate(
