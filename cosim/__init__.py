@@ -14,6 +14,10 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": ("InputError", "ComputationError"),
     "grid.events": ("Fault", "LineTrip", "LineClose", "GeneratorTrip", "LoadStep"),
+    "grid.commands": ("StabilisingSignal", "VoltageSetpoint", "PowerSetpoint", "LoadShed"),
+    "grid.load": ("load_case",),
+    "control.modal": ("modes",),
+    "environment": ("GridEnv",),
     "pmu.settings": ("Pmu", "Scada"),
     "placement.sites": ("place",),
     "estimation.settings": ("Estimator",),
@@ -25,7 +29,8 @@ _HOMES = {
     "simulation": ("Simulation", "run"),
     "replay": ("estimate",),
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+# GridEnv needs an extra, so `import *` leaves it out.
+__all__ = sorted(name for names in _HOMES.values() for name in names if name != "GridEnv")
 
 
 def __getattr__(name: str) -> _Any:
@@ -36,4 +41,4 @@ def __getattr__(name: str) -> _Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "GridEnv", "__version__"]

@@ -11,18 +11,32 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from cosim._paths import bundled_cases, bundled_files
 from cosim._settings import Number, Positive, Settings, Whole
 from cosim._text import read_toml
+from cosim.control.settings import AnyController
 from cosim.errors import InputError, at, suggest
 from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
+from cosim.grid.commands import LoadShed, PowerSetpoint, StabilisingSignal, VoltageSetpoint
 from cosim.grid.events import Fault, GeneratorTrip, LineClose, LineTrip, LoadStep
 from cosim.grid.load import load_case
+from cosim.grid.overrides import Overrides
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
 
 MAX_DURATION = 86_400.0  # s
 
-AnyEvent = Annotated[Fault | LineTrip | LineClose | GeneratorTrip | LoadStep, Field(discriminator="type")]
+AnyEvent = Annotated[
+    Fault
+    | LineTrip
+    | LineClose
+    | GeneratorTrip
+    | LoadStep
+    | StabilisingSignal
+    | VoltageSetpoint
+    | PowerSetpoint
+    | LoadShed,
+    Field(discriminator="type"),
+]
 _PathText = Annotated[
     str, BeforeValidator(lambda value: str(value.resolve()) if isinstance(value, Path) else value)
 ]
@@ -32,6 +46,7 @@ class Scenario(Settings):
     """The keys of a scenario file. Nested tables may be given as objects or as dicts."""
 
     case: _PathText
+    overrides: Overrides = {}
     duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     engine: Literal["andes", "fast"] = "andes"
@@ -42,6 +57,7 @@ class Scenario(Settings):
     scada: Scada | None = None
     corruptions: tuple[Corruption, ...] = ()
     estimators: tuple[Estimator, ...] = (Estimator(),)
+    controllers: tuple[AnyController, ...] = ()
 
     _file: Path | None = PrivateAttr(None)
     _name: str = PrivateAttr("")
@@ -107,7 +123,8 @@ class Scenario(Settings):
 
     def _load_case(self) -> Case:
         with at("case"):
-            return load_case(self.case)
+            case = load_case(self.case)
+        return load_case(case, overrides=self.overrides)
 
 
 def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:

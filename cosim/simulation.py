@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim._types import Array
+from cosim.control.acting import start_controllers
 from cosim.errors import ComputationError, InputError, at
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
@@ -87,6 +89,7 @@ class Simulation:
         self._estimators = start_estimators(scenario.estimators, case, channels, noise, pmu.rate, seed)
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
         require_history(self._estimators, self._frames, min(scans, self._frames))
+        self._controllers = start_controllers(scenario.controllers, case, pmu.rate, self._estimators)
         self._watch = Watch(case)
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:
@@ -122,6 +125,11 @@ class Simulation:
             event._apply(self.case, self._timeline.condition)
         self._timeline.add(time, event, "user")
 
+    def fork(self) -> Simulation:
+        """An independent copy from this instant. Left alone, it gives exactly what this one will."""
+        shared = self.scenario, self.case, self.case.network, self._channels
+        return copy.deepcopy(self, {id(part): part for part in shared})
+
     def run(self) -> Run:
         """Go on to the end, and return the result."""
         self._finish()
@@ -129,7 +137,7 @@ class Simulation:
 
     def _finish(self, progress: Callable[[int, int], None] | None = None) -> None:
         while not self._ending:
-            self._turn(self._plant.block)
+            self._turn(1 if self._controllers else self._plant.block)
             if progress:
                 progress(self._recorder.count, self._frames)
 
@@ -140,7 +148,8 @@ class Simulation:
 
         outcome, status = self._ending or ("stopped", f"stopped at {self.time:.3f} s")
         scenario = self.scenario
-        notes = [*self._notes, *self._plant.notes, *(note for e in self._estimators for note in e.notes)]
+        parts: list[Any] = [*self._estimators, *self._controllers]
+        notes = [*self._notes, *self._plant.notes, *(note for part in parts for note in part.notes)]
         attributes: dict[str, Any] = {
             "name": scenario._name or self.case.name,
             "status": status,
@@ -207,6 +216,7 @@ class Simulation:
             va=np.angle(truth.voltage),
             **vars(readings),
         )
+        recorder.add_commands(self._timeline.condition, len(truth.time))
         if not (self._estimators or show):
             recorder.count += len(truth.time)
             return None
@@ -218,6 +228,12 @@ class Simulation:
                 estimates[estimator.name] = estimate = estimator.update(given)
                 recorder.add_estimate(index, estimate, estimator.seconds)
             recorder.count += 1
+            for controller in self._controllers:
+                for command in controller.decide(
+                    time, estimates[controller.estimator.name], self._timeline.condition
+                ):
+                    due = max(time + controller.delay, command.at or 0.0)
+                    self._timeline.add(due, command, controller.name, commanded=True)
         return Step(time, frame, estimates, GridState(self.case, truth.states[k], truth.voltage[k]))
 
 

@@ -64,7 +64,8 @@ class Timeline:
             self.condition = entry.event._apply(self._case, self.condition)
             if entry.announced:
                 self._known = entry.event._apply(self._case, self._known)
-            if entry.event.type != "clearing":
+            # Set-points that may change at every frame are recorded as arrays instead.
+            if entry.event.type != "clearing" and (entry.event._switches or entry.source == "scenario"):
                 details = {"at": now, "source": entry.source, "label": entry.event._label()}
                 self.log.append(entry.event.model_dump() | details)
         if self._known is not known:

@@ -11,11 +11,37 @@ import typer
 
 from cosim._files import check_destination, staged
 from cosim.cli.runs import Force
+from cosim.cli.terminal import print_table
 from cosim.errors import InputError, listing
 
 CaseName = Annotated[str, typer.Argument(metavar="CASE", help="A bundled name or a path.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Picture = Annotated[Path | None, typer.Option("--plot", help="Save a picture: .png, .pdf or .svg.")]
+
+
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", help="An override, like gen2.H=3, gen2.H=x0.5 (a factor) or governors=false."),
+]
+
+
+def overrides_from(settings: list[str] | None) -> dict[str, Any]:
+    overrides: dict[str, Any] = {}
+    for setting in settings or ():
+        key, _, text = (part.strip() for part in setting.partition("="))
+        try:
+            overrides[key] = (
+                {"factor": float(text[1:])}
+                if text[:1] == "x"
+                else {"true": True, "false": False}[text.lower()]
+                if text.isalpha()
+                else float(text)
+            )
+        except (ValueError, KeyError):
+            raise InputError(
+                f"--set {setting}: write KEY=NUMBER, KEY=xFACTOR, KEY=true or KEY=false."
+            ) from None
+    return overrides
 
 
 def picture_saver(path: Path | None, force: bool) -> Callable[[Any], None]:
@@ -69,3 +95,42 @@ def place(
     if method == "critical":
         print(f"Critical without PMUs: {listing(placed.critical, most=100)}")
     print(f"PMUs ({len(placed.buses)}): {listing(placed.buses, most=10_000)}")
+
+
+def modes(
+    case: CaseName,
+    constant_power: Annotated[bool, typer.Option("--constant-power", help="Loads keep their power.")] = False,
+    settings: Set = None,
+    as_json: Json = False,
+    plot: Picture = None,
+    force: Force = False,
+) -> None:
+    """Show the oscillations of a case, least damped first."""
+    from cosim.control import modal
+
+    save = picture_saver(plot, force)
+    found = modal.modes(case, constant_power=constant_power, overrides=overrides_from(settings))
+    save(found)
+    leaders = [shares.nlargest(4).to_dict() for _, shares in found.participation.iterrows()]
+    rows = [
+        row | {"participation": top} for row, top in zip(found.table.to_dict("records"), leaders, strict=True)
+    ]
+    if as_json:
+        print(
+            json.dumps(
+                {"modes": rows, "eigenvalues": [[value.real, value.imag] for value in found.eigenvalues]}
+            )
+        )
+        return
+    cells = [
+        [
+            f"{r['frequency']:.3f}",
+            f"{r['damping_ratio']:.2%}",
+            f"{r['real']:.4f} ± j{r['imaginary']:.4f}",
+            ", ".join(top),
+        ]
+        for r, top in zip(rows, leaders, strict=True)
+    ]
+    print_table(["Hz", "damping", "eigenvalue (1/s)", "most involved"], cells)
+    if (growth := found.eigenvalues.real.max()) > 1e-2:
+        print(f"The case is unstable: an eigenvalue has the real part {growth:.3f} 1/s.")

@@ -18,6 +18,7 @@ app.command()(runs.estimate)
 app.command("list")(listing.list_all)
 app.command()(runs.report)
 app.command()(analysis.place)
+app.command()(analysis.modes)
 
 
 def _show_version(wanted: bool) -> None:

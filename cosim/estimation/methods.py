@@ -63,7 +63,9 @@ def _arckf(setup: Setup) -> Filter:
 METHODS = {
     "robust": Method("tells real events from bad data, with no tuning", ("machine",), lambda s, _: Robust(s)),
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
-    "ekf": _filter("extended Kalman filter", (*_GENERATOR_MODELS, "pseudo_dynamic"), lambda _: Kalman(Taylor())),
+    "ekf": _filter(
+        "extended Kalman filter", (*_GENERATOR_MODELS, "pseudo_dynamic"), lambda _: Kalman(Taylor())
+    ),
     "iekf": _filter("iterated EKF", _GENERATOR_MODELS, lambda _: Kalman(Taylor(), iterations=10)),
     "ukf": _filter("unscented Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Unscented())),
     "ckf": _filter("cubature Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Cubature())),

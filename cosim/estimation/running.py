@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from cosim._random import stream
+from cosim._types import Array
 from cosim.errors import ComputationError, at
 from cosim.estimation import methods
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.scada.prefiltered import Prefiltered
 from cosim.estimation.settings import Estimator, Prefilter
 from cosim.grid.case import Case
-from cosim.grid.devices import OMEGA
+from cosim.grid.devices import N_STATES, OMEGA
 from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification
@@ -42,6 +43,17 @@ class Running:
     @property
     def notes(self) -> list[str]:
         return [f"{self.name}: {note}" for note in self._setup.notes]
+
+    def provided(self) -> Array:
+        """(generator, state): what a built-in method estimates, as a spare copy of it shows."""
+        setup = self._setup
+        if not isinstance(self.settings.method, str):
+            return np.ones((len(setup.case.machines), N_STATES), bool)
+        spare = methods.build(replace(setup, notes=[], random=stream(0)))
+        with np.errstate(all="ignore"):
+            return np.isfinite(
+                spare.update(Frame(0.0, np.full(len(setup.channels), np.nan), setup.channels)).states
+            )
 
     def update(self, frame: Frame) -> Estimate:
         if self.settings.channels:

@@ -3,17 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 import numpy as np
 
 from cosim._compile import compiled, inlined
 from cosim._types import Array
-from cosim.grid.devices import EFD, N_STATES, RF, limit, rates, stator_voltage
+from cosim.errors import InputError, listing
+from cosim.grid.case import Case
+from cosim.grid.devices import EFD, N_STATES, RF, VR, limit, rates, stator_voltage
 from cosim.grid.reduction import I_D, I_Q, N_SCRATCH, solve_stators
 
 # Two more rows hold DC1A's optional transducer (TR) and lead-lag (TB, TC).
 SENSED, LEAD_LAG, N_ROWS = range(N_STATES, N_STATES + 3)
 V_REF, P_REF = range(2)
+
+
+def require_standard_models(case: Case, user: str, advice: str = "") -> None:
+    if case.devices:
+        counts = Counter(device.model for device in case.devices)
+        raise InputError(
+            f"{user} takes only two-axis machines, DC1A and TGOV1, and {case.name} has "
+            f"{listing(f'{count} {model}' for model, count in counts.items())}. {advice}".strip()
+        )
+
+
+def rest_state(case: Case) -> Array:
+    """x[row, machine] at the operating point, with the two extra rows if any exciter needs them."""
+    start, machines = case.initial, case.initial.machines
+    rows = list(start.states.T)
+    if machines["TR"].any() or machines["TB"].any():
+        rows += [np.abs(start.voltage[case.generator_bus]), start.states[:, VR] / machines["KA"]]
+    return np.array(rows)
 
 
 @compiled

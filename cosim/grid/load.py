@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from cosim._paths import bundled_cases
 from cosim.errors import InputError, suggest
 from cosim.grid.case import Case
+from cosim.grid.overrides import with_overrides
 from cosim.grid.tables import read_case
 
 
@@ -17,7 +19,13 @@ def _bundled(name: str) -> Case | None:
     return read_case(folder) if folder else None
 
 
-def load_case(case: str | Path) -> Case:
+def load_case(case: str | Path | Case, *, overrides: dict[str, Any] | None = None) -> Case:
+    """A case by its bundled name or its path, with any parameters changed."""
+    found = case if isinstance(case, Case) else _find(case)
+    return with_overrides(found, overrides) if overrides else found
+
+
+def _find(case: str | Path) -> Case:
     """A bundled case by name, or a folder of tables. Write ./ieee9 for a folder with a bundled name."""
     if isinstance(case, str) and (found := _bundled(case.lower())):
         return found

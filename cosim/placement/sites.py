@@ -65,4 +65,4 @@ def place(case: str | Path | Case, method: str = "observability", **options: Any
     `redundant`, `critical` takes `meters`, and `pca` needs `count`.
     """
     keys: dict[str, Any] = {"method": method, **options}
-    return choose(case if isinstance(case, Case) else load_case(case), Placement(**keys))
+    return choose(load_case(case), Placement(**keys))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ from cosim.plant.andes_build import STEP, build, bus_shunts
 from cosim.plant.andes_limits import BackEuler, Trapezoid
 from cosim.plant.andes_readout import Readout, SetPoints
 from cosim.plant.andes_switching import seed
-from cosim.plant.andes_system import captured_log, refresh_jacobian
+from cosim.plant.andes_system import captured_log, copy_system, refresh_jacobian
 from cosim.plant.base import Snapshots
 
 _INSTANT = 1e-10  # s; a step this short moves the algebraic variables and holds the states
@@ -40,6 +41,12 @@ class AndesPlant:
         self._p_ref = SetPoints(self._system.TurbineGov, "pref0")
         self._load = self._system.PQ.Req.v - 1j * self._system.PQ.Xeq.v
         self._start(drift)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> AndesPlant:
+        twin = memo[id(self)] = AndesPlant.__new__(AndesPlant)
+        copy_system(self._system, memo)
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def reset(self, drift: Drift) -> None:
         with captured_log():
@@ -96,6 +103,9 @@ class AndesPlant:
         tds = self._system.TDS
         self._system.dae.set_t(self._now + h)
         tds.chatter = tds.busted = False
+        tds.config.g_scale = int(
+            h > _PROBE
+        )  # scaled by so short a step, the network's errors would drown in rounding
         return ImplicitIter.solve_once(tds, h, method)
 
     def _step(self, h: float, halvings: int = _HALVINGS) -> None:

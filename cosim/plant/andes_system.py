@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import importlib.util
 import inspect
@@ -124,6 +125,17 @@ def set_up(system: Any) -> bool:
         return bool(system.setup())
     finally:
         del system.store_existing
+
+
+def copy_system(system: Any, memo: dict[int, Any]) -> Any:
+    """A deep copy. Its variables are views of the DAE's arrays, which copying would part from them."""
+    for routine in system.routines.values():
+        routine.solver.clear()  # factorisations cannot be copied, and are made again at every solve
+    twin = copy.deepcopy(system, memo)
+    twin.set_var_arrays(twin.models, alloc=False)
+    for model in twin.exist.pflow_tds.values():
+        model.get_inputs(refresh=True)
+    return twin
 
 
 def refresh_jacobian(tds: Any, time: float) -> None:

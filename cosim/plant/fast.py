@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections import Counter
-
 import numpy as np
 
 from cosim._types import Array
-from cosim.errors import ComputationError, InputError, listing
+from cosim.errors import ComputationError, InputError
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
-from cosim.grid.devices import VR, fastest_time_constant, modelled_states
+from cosim.grid.devices import fastest_time_constant, modelled_states
+from cosim.grid.dynamics import require_standard_models, rest_state
 from cosim.grid.reduction import Reduction
 from cosim.plant.ambient import KNOT_SPACING, Drift
 from cosim.plant.base import Snapshots
@@ -18,24 +17,6 @@ from cosim.plant.fast_kernel import integrate
 
 LONGEST_STEP = 0.01  # s
 _SHORTEST_STEP = 1e-5
-
-
-def require_standard_models(case: Case, user: str, advice: str = "") -> None:
-    if case.devices:
-        counts = Counter(device.model for device in case.devices)
-        raise InputError(
-            f"{user} takes only two-axis machines, DC1A and TGOV1, and {case.name} has "
-            f"{listing(f'{count} {model}' for model, count in counts.items())}. {advice}".strip()
-        )
-
-
-def rest_state(case: Case) -> Array:
-    """x[row, machine] at the operating point, with the two extra rows if any exciter needs them."""
-    start, machines = case.initial, case.initial.machines
-    rows = list(start.states.T)
-    if machines["TR"].any() or machines["TB"].any():
-        rows += [np.abs(start.voltage[case.generator_bus]), start.states[:, VR] / machines["KA"]]
-    return np.array(rows)
 
 
 def _affine(start: Array, end: Array) -> Array:

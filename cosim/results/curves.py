@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from cosim.results.recorder import COMMANDS
+
 BAND = 1.959964  # standard deviations either side of the mean that hold 95% of a Gaussian
 STATE_LABELS = {
     "delta": "Rotor angle δ",
@@ -88,6 +90,14 @@ def families(data: xr.Dataset) -> Iterator[Family]:
         title, voltages = "Bus voltages, measured", _measured_voltages(data)
     if voltages:
         yield Family("voltages", title, "Voltage magnitude (pu)", voltages)
+    for name, (_, meaning) in COMMANDS.items():
+        if name in data:
+            moved = {
+                unit: v
+                for unit, v in _columns(names(data, "generator"), data[name].values).items()
+                if v.any()
+            }
+            yield Family(name, f"Commands: {name.replace('_', ' ')}", f"{meaning} (pu)", moved)
 
 
 def from_centre_of_inertia(delta: np.ndarray, inertia: np.ndarray) -> np.ndarray:

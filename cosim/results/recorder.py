@@ -11,6 +11,7 @@ from cosim._types import Array
 from cosim.errors import InputError
 from cosim.estimation.base import Estimate
 from cosim.grid.case import Case
+from cosim.grid.condition import Condition
 from cosim.grid.devices import N_STATES
 from cosim.pmu.channels import Channels
 
@@ -31,6 +32,11 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str, str]] = {
     "estimate_vm": ((*_ESTIMATOR, "bus"), "pu", "estimated voltage magnitude"),
     "estimate_va": ((*_ESTIMATOR, "bus"), "rad", "estimated voltage angle"),
     "flagged": ((*_ESTIMATOR, "channel"), "1", "whether the estimator distrusted the sample"),
+}
+COMMANDS = {
+    "stabilising_signal": ("stabilising", "Vs"),
+    "voltage_setpoint": ("voltage_change", "change of Vref"),
+    "power_setpoint": ("power_change", "change of Pref"),
 }
 _TRUTH = ("truth", "vm", "va", "clean", "corrupted")
 _LABELS = ("corrupted", "flagged")
@@ -87,6 +93,14 @@ class Recorder:
         self._seconds[place] = seconds
         for name, (dimension, values) in estimate._extras.items():
             self.extra(name, (*_ESTIMATOR, dimension), "pu", name.replace("_", " "))[place] = values
+
+    def add_commands(self, condition: Condition, frames: int) -> None:
+        """The set-points in force at the next frames. A run that never moves one has no such variable."""
+        for name, (field, meaning) in COMMANDS.items():
+            if (values := getattr(condition, field)).any():
+                self.extra(name, ("time", "generator"), "pu", meaning, 0.0)[
+                    self.count : self.count + frames
+                ] = values
 
     def extra(
         self, name: str, dimensions: tuple[str, ...], unit: str, meaning: str, fill: float = np.nan

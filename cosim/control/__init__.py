@@ -1,0 +1,1 @@
+"""Acting on estimates: controllers, and the linear analysis that they are designed from."""

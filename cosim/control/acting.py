@@ -1,0 +1,80 @@
+"""The controllers of a run: wiring each to its estimator, and checking what it commands."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from cosim.control.base import Wiring
+from cosim.control.damping import Damper
+from cosim.control.protection import LoadShedder, OutOfStepRelay
+from cosim.control.settings import Controller
+from cosim.errors import ComputationError, InputError, at, listing, suggest
+from cosim.estimation.base import Estimate
+from cosim.estimation.running import Running
+from cosim.grid.case import Case
+from cosim.grid.condition import Condition
+from cosim.grid.events import Event
+
+CONTROLLERS: dict[str, Any] = {"damping": Damper, "out_of_step": OutOfStepRelay, "load_shedding": LoadShedder}
+
+
+class Acting:
+    """One controller at work."""
+
+    def __init__(self, settings: Controller, case: Case, rate: float, estimators: Sequence[Running]) -> None:
+        self.name, self.delay, self._case = settings.label, settings.delay, case
+        self.notes: list[str] = []
+        self.estimator = _find(settings.estimator, estimators)
+        self._built_in, self._stopped = isinstance(settings.type, str), False
+        if isinstance(settings.type, str):
+            wiring = Wiring(case, rate, self.estimator.name, self.estimator.provided())
+            self._controller = CONTROLLERS[settings.type](settings, wiring)
+        else:
+            self._controller = settings.type(case) if isinstance(settings.type, type) else settings.type
+
+    def decide(self, time: float, estimate: Estimate, condition: Condition) -> list[Event]:
+        if self._stopped:
+            return []
+        if self._built_in and self.estimator.status != "ok":
+            self._stopped = True
+            self.notes.append(f"{self.name} stopped acting: its estimator {self.estimator.status}.")
+            return getattr(self._controller, "stop", list)()
+        try:
+            answer = getattr(self._controller, "update", self._controller)(time, estimate)
+            return answer if self._built_in else self._checked(answer, condition)
+        except Exception as error:
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            raise ComputationError(f"controller '{self.name}' failed at {time:.3f} s: {cause}") from error
+
+    def _checked(self, answer: Any, condition: Condition) -> list[Event]:
+        several = isinstance(answer, Iterable) and not isinstance(answer, Event)
+        commands = [] if answer is None else list(answer) if several else [answer]
+        for command in commands:
+            if not isinstance(command, Event):
+                raise InputError(
+                    f"it must return commands such as cosim.StabilisingSignal, not {command!r:.60}."
+                )
+            command._apply(self._case, condition)
+        return commands
+
+
+def _find(name: str | None, estimators: Sequence[Running]) -> Running:
+    by_name = {estimator.name: estimator for estimator in estimators}
+    if not by_name:
+        raise InputError("a controller needs an estimator, and the scenario has none.")
+    if name is None and len(by_name) > 1:
+        raise InputError(f"estimator: say which one it reads, {listing(by_name, 'or')}.")
+    if name is not None and name not in by_name:
+        raise InputError(f"estimator: there is no estimator '{name}'. {suggest(name, by_name)}")
+    return estimators[0] if name is None else by_name[name]
+
+
+def start_controllers(
+    controllers: Sequence[Controller], case: Case, rate: float, estimators: Sequence[Running]
+) -> list[Acting]:
+    acting = []
+    for index, settings in enumerate(controllers):
+        with at(f"controllers[{index}]"):
+            acting.append(Acting(settings, case, rate, estimators))
+    return acting

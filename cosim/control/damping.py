@@ -1,0 +1,106 @@
+"""Wide-area damping through Vs: a discrete LQR on the linearised case, with a predictor for its delay."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import expm, solve_discrete_are
+
+from cosim._types import Array
+from cosim.control.base import Wiring, address
+from cosim.control.linear import Linear, linearise
+from cosim.control.settings import Damping
+from cosim.errors import InputError, at
+from cosim.estimation.base import Estimate
+from cosim.grid.case import EXCITER_ROLE, Case
+from cosim.grid.commands import STABILISING_RANGE, StabilisingSignal, controlled
+from cosim.grid.devices import DELTA, N_STATES, OMEGA
+from cosim.grid.events import Event
+from cosim.pmu.channels import wrap
+
+_WEIGHT = 25_000.0  # on the swing energy of a machine of average inertia, against 1 on Vs²
+_DISCOUNT = 0.02  # 1/s; it leaves out the absolute angle, which is neither at rest nor controllable
+_WASHOUT = 10.0  # s; a new operating point must not leave a standing Vs
+MAX_MACHINES = 60
+
+
+def _held(linear: Linear, inputs: Array, seconds: float) -> tuple[Array, Array]:
+    """Where the state goes in this time, from itself and from an input that is held."""
+    n, m = inputs.shape
+    both = expm(np.block([[linear.a, inputs], [np.zeros((m, n + m))]]) * seconds)
+    return both[:n, :n], both[:n, n:]
+
+
+@lru_cache(maxsize=4)
+def _design(case: Case, units: tuple[int, ...], period: float, delay: float) -> tuple[Linear, Array, Array]:
+    """The gain on the state, and on each earlier command that is still on its way, newest first."""
+    linear = linearise(case)
+    inputs, speeds = linear.b[:, units], np.flatnonzero(linear.state == OMEGA)
+    inertia = case.machines["H"][linear.unit[speeds]]
+    relative = np.eye(len(speeds)) - inertia / case.machines["H"].sum()
+    cost = np.zeros(linear.a.shape)
+    cost[np.ix_(speeds, speeds)] = _WEIGHT * relative.T @ np.diag(inertia / inertia.mean()) @ relative
+    step, push = (matrix * math.exp(-_DISCOUNT * period) for matrix in _held(linear, inputs, period))
+    value = solve_discrete_are(step, push, cost, np.eye(len(units)))
+    gain = np.linalg.solve(np.eye(len(units)) + push.T @ value @ push, push.T @ value @ step)
+    # The gain applies to the state when the command arrives, so it is carried back through the delay.
+    pending = []
+    for age in range(math.ceil(delay / period - 1e-9)):
+        step, push = _held(linear, inputs, min(period, delay - age * period))
+        pending.append(gain @ push)
+        gain = gain @ step
+    return linear, gain, np.array(pending).reshape(-1, len(units), len(units))
+
+
+class Damper:
+    def __init__(self, settings: Damping, wiring: Wiring) -> None:
+        case = self._case = wiring.case
+        if len(case.machines) > MAX_MACHINES:
+            raise InputError(f"damping is designed for up to {MAX_MACHINES} machines.")
+        with at("buses"):
+            chosen = [case.generator_bus[case.generator_index(bus)] for bus in settings.buses or ()]
+        self._units = [
+            u for u in controlled(case, EXCITER_ROLE) if not chosen or case.generator_bus[u] in chosen
+        ]
+        if not self._units:
+            raise InputError("damping needs a generator with an exciter.")
+        try:
+            linear, gain, self._pending_gain = _design(
+                case, tuple(self._units), 1 / wiring.rate, settings.delay
+            )
+        except np.linalg.LinAlgError:
+            raise InputError("these generators cannot stabilise the linearised case. Add others.") from None
+        main = linear.state < N_STATES
+        self._gain, self._place = gain[:, main], (linear.unit[main], linear.state[main])
+        wiring.refuse(list(zip(*self._place, strict=True)))
+        self._pending, self._standing = (
+            np.zeros((len(self._pending_gain), len(self._units))),
+            np.zeros(len(self._units)),
+        )
+        self._washout = 1 / (wiring.rate * _WASHOUT)
+        self._addresses = [address(case, unit) for unit in self._units]
+
+    def update(self, time: float, estimate: Estimate) -> list[Event]:
+        deviation = estimate.states - self._case.initial.states
+        deviation[self._case.infinite] = 0.0
+        known, inertia = np.isfinite(deviation[:, DELTA]), self._case.machines["H"]
+        if known.any():
+            angles = wrap(deviation[:, DELTA] - deviation[(inertia * known).argmax(), DELTA])
+            deviation[:, DELTA] = angles - np.average(angles[known], weights=inertia[known])
+        wanted = -self._gain @ np.nan_to_num(deviation[self._place])
+        wanted -= np.einsum("aij,aj->i", self._pending_gain, self._pending)
+        signal = np.clip(wanted - self._standing, -STABILISING_RANGE, STABILISING_RANGE) * known[self._units]
+        self._standing += self._washout * signal
+        self._pending = np.vstack([signal, self._pending])[:-1]
+        return self._commands(signal)
+
+    def stop(self) -> list[Event]:
+        return self._commands(np.zeros(len(self._units)))
+
+    def _commands(self, signal: Array) -> list[Event]:
+        return [
+            StabilisingSignal(value=v, **where)
+            for v, where in zip(signal.tolist(), self._addresses, strict=True)
+        ]

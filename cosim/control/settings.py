@@ -1,0 +1,63 @@
+"""The [[controllers]] tables of a scenario."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Discriminator, Field, Tag
+
+from cosim._settings import NonNegative, Number, Positive, Settings, Whole
+from cosim.estimation.settings import NameOrCode, code_name
+
+MAX_DELAY = 2.0  # s
+_Buses = Annotated[tuple[Whole, ...], Field(min_length=1)]
+
+
+class Controller(Settings):
+    """A user's own: `type` is a function of (time, estimate), or a class with that as `update`."""
+
+    type: NameOrCode
+    name: str | None = None
+    estimator: str | None = None  # needed when there are several
+    delay: Annotated[NonNegative, Field(le=MAX_DELAY)] = 0.0
+
+    @property
+    def label(self) -> str:
+        return self.name or code_name(self.type)
+
+
+class Damping(Controller):
+    type: Literal["damping"]
+    buses: _Buses | None = None  # of the generators that it acts on
+
+
+class OutOfStep(Controller):
+    type: Literal["out_of_step"]
+    angle: Annotated[Positive, Field(lt=6)] = 3.0  # rad from the others' centre of inertia
+    speed: NonNegative = 0.002  # pu, and still moving away
+
+
+class Stage(Settings):
+    frequency: Positive  # Hz
+    fraction: Annotated[Number, Field(gt=0, le=1)]
+
+
+class LoadShedding(Controller):
+    type: Literal["load_shedding"]
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1)] | None = None
+    buses: _Buses | None = None
+    hold: NonNegative = 0.1  # s below a stage's frequency before it acts
+
+
+def _kind(value: Any) -> Any:
+    kind = value.get("type") if isinstance(value, dict) else getattr(value, "type", None)
+    return "a Python function or class" if callable(kind) else kind
+
+
+AnyController = Annotated[
+    Annotated[Damping, Tag("damping")]
+    | Annotated[OutOfStep, Tag("out_of_step")]
+    | Annotated[LoadShedding, Tag("load_shedding")]
+    | Annotated[Controller, Tag("a Python function or class")],
+    Discriminator(_kind),
+]

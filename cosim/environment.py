@@ -1,0 +1,158 @@
+"""A Gymnasium environment. It needs the `gym` extra."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim._types import Array
+from cosim.control.base import address
+from cosim.errors import InputError, suggest
+from cosim.grid import commands
+from cosim.grid.case import EXCITER_ROLE, GOVERNOR_ROLE, Case
+from cosim.grid.devices import DELTA, OMEGA
+from cosim.grid.events import Event, Fault, GeneratorTrip, LineClose, LineTrip
+from cosim.pmu.channels import wrap
+from cosim.scenario import Scenario
+from cosim.simulation import Simulation, Step
+
+try:
+    import gymnasium
+except ImportError:
+    raise ImportError(
+        'cosim.GridEnv needs Gymnasium. In a clone of cosim, run: pip install ".[gym]"'
+    ) from None
+
+_LARGEST = 1e4
+_LOSS_PENALTY = 100.0
+Actuator = Callable[[float, Simulation], Event | None]
+
+
+def _set_points(kind: Any, role: str, most: Callable[[Case, int], float]) -> Callable[[Case], list[Actuator]]:
+    def actuator(case: Case, unit: int) -> Actuator:
+        return lambda action, _: kind(value=action * most(case, unit), **address(case, unit))
+
+    return lambda case: [actuator(case, unit) for unit in commands.controlled(case, role)]
+
+
+def _shedder(bus: int) -> Actuator:
+    return lambda action, _: commands.LoadShed(bus=bus, fraction=0.1 * action) if action > 0 else None
+
+
+def _tripper(case: Case, unit: int) -> Actuator:
+    trip = GeneratorTrip(**address(case, unit))
+    return lambda action, now: trip if action > 0.5 and now._timeline.condition.online[unit] else None
+
+
+def _breaker(case: Case, branch: int) -> Actuator:
+    network = case.network
+    line = f"{case.buses[network.start[branch]]}-{case.buses[network.end[branch]]}"
+    opening, closing = (
+        kind(line=line, circuit=int(network.circuit[branch])) for kind in (LineTrip, LineClose)
+    )
+
+    def switch(action: float, now: Simulation) -> Event | None:
+        closed = now._timeline.condition.closed[branch]
+        return opening if closed and action > 0.5 else closing if not closed and action < -0.5 else None
+
+    return switch
+
+
+ACTIONS: dict[str, Callable[[Case], list[Actuator]]] = {
+    "stabilising_signal": _set_points(
+        commands.StabilisingSignal, EXCITER_ROLE, lambda *_: commands.STABILISING_RANGE
+    ),
+    "voltage_setpoint": _set_points(
+        commands.VoltageSetpoint, EXCITER_ROLE, lambda *_: commands.VOLTAGE_RANGE
+    ),
+    "power_setpoint": _set_points(
+        commands.PowerSetpoint, GOVERNOR_ROLE, lambda case, u: case.machines["rating"][u]
+    ),
+    "load_shed": lambda case: [_shedder(bus) for bus in case.buses[case.schedule.load.real > 0].tolist()],
+    "generator_trip": lambda case: [_tripper(case, unit) for unit in range(len(case.machines))],
+    "line_trip": lambda case: [_breaker(case, branch) for branch in range(len(case.network.start))],
+}
+
+
+class GridEnv(gymnasium.Env):
+    """One step is one frame. Each episode adds `disturbance(random)` to the scenario's events.
+
+    `observe` is an estimator's name or "frames"; by default it is the first estimator. Each action
+    is in [-1, 1], for every device that `actions` can reach. `reward` is a function of the Step.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario | str | Path,
+        *,
+        observe: str | None = None,
+        actions: Sequence[str] = ("stabilising_signal",),
+        disturbance: Callable[[np.random.Generator], Sequence[Event]] | None = None,
+        reward: Callable[[Step], float] | None = None,
+    ) -> None:
+        self.simulation = Simulation(scenario)
+        self._scenario, self._case = self.simulation.scenario, self.simulation.case
+        sources = [*(estimator.label for estimator in self._scenario.estimators), "frames"]
+        self._observe = observe or sources[0]
+        for key, names, choices in (("observe", [self._observe], sources), ("actions", actions, ACTIONS)):
+            if unknown := [name for name in names if name not in choices]:
+                raise InputError(f"{key}: there is no '{unknown[0]}'. {suggest(unknown[0], choices)}")
+        self._actuators = [actuator for name in actions for actuator in ACTIONS[name](self._case)]
+        self._disturbance, self._reward = disturbance or self._random_fault, reward or self._calm
+        self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (len(self._actuators),), np.float32)
+        shape = self._observation(next(self.simulation)).shape
+        self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST, shape, np.float64)
+
+    def _random_fault(self, random: np.random.Generator) -> list[Event]:
+        start = min(0.5, self._scenario.duration / 2) * random.uniform(0.2, 1)
+        return [
+            Fault(bus=int(random.choice(self._case.buses)), at=start, duration=random.uniform(0.04, 0.08))
+        ]
+
+    def _calm(self, step: Step) -> float:
+        """Minus the true swing energy, Σ 2H·(ω - ω_coi)²."""
+        online = np.isfinite(step.truth.states[:, OMEGA])
+        omega, inertia = step.truth.states[online, OMEGA], self._case.machines["H"][online]
+        return (
+            -float(2 * inertia @ (omega - np.average(omega, weights=inertia)) ** 2) if online.any() else 0.0
+        )
+
+    def _observation(self, step: Step) -> Array:
+        if self._observe == "frames":
+            values = step.frame.values
+        else:
+            estimate = step.estimates[self._observe]
+            states, heaviest = (
+                estimate.states.copy(),
+                np.nan_to_num(estimate.states[:, DELTA] * 0 + self._case.machines["H"]).argmax(),
+            )
+            states[:, DELTA] = wrap(states[:, DELTA] - states[heaviest, DELTA])
+            values = np.concatenate([states.ravel(), estimate.voltage.real, estimate.voltage.imag])
+        return np.clip(np.nan_to_num(values), -_LARGEST, _LARGEST)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        events = (*self._scenario.events, *self._disturbance(self.np_random))
+        episode = self._scenario.replace(events=events, seed=int(self.np_random.integers(2**63)))
+        self.simulation = Simulation._of(episode, self._case, self.simulation._plant)
+        return self._observation(next(self.simulation)), {"time": 0.0}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        simulation, levels = self.simulation, np.asarray(action, float)
+        if levels.shape != self.action_space.shape or np.isnan(levels).any():
+            raise InputError(f"an action is {len(self._actuators)} numbers in [-1, 1], none of them NaN.")
+        if simulation._ending:
+            raise InputError("the episode is over. Call reset().")
+        for actuator, level in zip(self._actuators, np.clip(levels, -1, 1).tolist(), strict=True):
+            if command := actuator(level, simulation):
+                simulation._timeline.add(simulation.time, command, "agent", commanded=True)
+        step = next(simulation)
+        outcome = simulation._ending[0] if simulation._ending else None
+        lost = outcome == "lost_synchronism"
+        reward = self._reward(step) - _LOSS_PENALTY * lost
+        return self._observation(step), reward, lost, outcome == "completed", {"time": step.time}

@@ -1,0 +1,208 @@
+"""Changing a case's parameters without copying its tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from cosim._types import Array
+from cosim.errors import InputError, at, suggest
+from cosim.grid.case import EXCITER_ROLE, GOVERNOR_ROLE, MACHINE_ROLE, OTHER_ROLE, Case
+from cosim.grid.devices import EXCITER_FIELDS, GOVERNOR_FIELDS, MACHINE_FIELDS, blank_machines
+from cosim.grid.network import BASE_MVA
+
+SWITCHES = ("exciters", "governors", "classical")
+_ROLES = {MACHINE_ROLE: MACHINE_FIELDS, EXCITER_ROLE: EXCITER_FIELDS, GOVERNOR_ROLE: GOVERNOR_FIELDS}
+_OF_UNITS = {name.lower(): (name, role) for role, names in _ROLES.items() for name in names}
+_OF_BUSES = ("load", "p_load_mw", "q_load_mvar", "p_gen_mw", "v_set_pu", "g_shunt_mw", "b_shunt_mvar")
+_OF_LINES = ("r_pu", "x_pu", "b_total_pu", "tap")
+_POSITIVE = (
+    "H",
+    "xd",
+    "xq",
+    "xd1",
+    "xq1",
+    "Td10",
+    "Tq10",
+    "KA",
+    "TA",
+    "TE",
+    "TF",
+    "R",
+    "T1",
+    "T3",
+    "v_set_pu",
+    "tap",
+)
+
+
+def _flattened(table: Any, prefix: str = "") -> Any:
+    """TOML reads gen2.H, unquoted, as a table in a table."""
+    if not isinstance(table, dict):
+        return table
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        name = f"{prefix}{key}"
+        if isinstance(value, dict) and list(value) != ["factor"]:
+            flat |= _flattened(value, f"{name}.")
+            continue
+        number = value["factor"] if isinstance(value, dict) else value
+        if name in SWITCHES and not isinstance(value, bool):
+            raise ValueError(f"{name} should be true or false, not {value!r:.60}.")
+        is_number = (
+            isinstance(number, int | float | np.number)
+            and not isinstance(number, bool)
+            and np.isfinite(number)
+        )
+        if name not in SWITCHES and not is_number:
+            hint = suggest(name, SWITCHES) if isinstance(value, bool) else ""
+            raise ValueError(
+                f"{name} should be a number or {{ factor = number }}, not {value!r:.60}. {hint}".strip()
+            )
+        flat[name] = (
+            value
+            if name in SWITCHES
+            else {"factor": float(number)}
+            if isinstance(value, dict)
+            else float(number)
+        )
+    return flat
+
+
+Overrides = Annotated[dict[str, Any], BeforeValidator(_flattened)]
+
+
+def _chosen(pattern: str, *namings: Sequence[str]) -> Array:
+    fits = np.any([[fnmatchcase(name, pattern or "*") for name in names] for names in namings], axis=0)
+    if not fits.any():
+        raise InputError(f"nothing is called '{pattern}'. {suggest(pattern, namings[0])}")
+    return fits
+
+
+def _change(values: Array, where: Array, setting: Any, name: str, unit: Array | float = 1.0) -> None:
+    """`unit` is the stored size of one of the user's units."""
+    values[where] = (
+        values * setting["factor"] if isinstance(setting, dict) else setting * unit + 0 * values
+    )[where]
+    if (
+        name in _POSITIVE
+        and (values[where] <= 0).any()
+        or name in ("TR", "TB", "TC", "T2")
+        and (values < 0).any()
+    ):
+        raise InputError(f"{name} must be above zero.")
+
+
+def _override_units(case: Case, pattern: str, key: str, setting: Any) -> Case:
+    (name, role), machines = _OF_UNITS[key], case.machines.copy()
+    where = _chosen(pattern, case.generators) & ~case.infinite
+    if (foreign := where & case.has_device(role)).any():
+        raise InputError(
+            f"{case.generators[foreign.argmax()]} has another {role} model. Edit it in the case's files."
+        )
+    if role != MACHINE_ROLE:
+        where &= machines[role] > 0
+    if not where.any():
+        raise InputError(f"no such generator has a {role} with {name}.")
+    units = {"R": 1 / machines["rating"]} | dict.fromkeys(("VMAX", "VMIN", "Dt"), machines["rating"])
+    _change(machines[name], where, setting, name, units.get(name, 1.0))
+    return replace(case, machines=machines)
+
+
+def _override_buses(case: Case, pattern: str, name: str, setting: Any) -> Case:
+    where, schedule = _chosen(pattern, [f"bus{number}" for number in case.buses]), case.schedule
+    load, generation, shunt = (
+        a.astype(complex) for a in (schedule.load, schedule.generation, case.network.shunt)
+    )
+    size = np.abs(schedule.voltage)
+    if name == "load" and not isinstance(setting, dict):
+        raise InputError("load takes { factor = number }. Give values as p_load_mw and q_load_mvar.")
+    if name in ("p_gen_mw", "v_set_pu"):
+        where &= np.isin(np.arange(len(where)), case.generator_bus)
+        if not where.any():
+            raise InputError(f"{name} is for a bus with a generator.")
+    parts = dict(
+        zip(
+            _OF_BUSES,
+            (load, load.real, load.imag, generation.real, size, shunt.real, shunt.imag),
+            strict=True,
+        )
+    )
+    _change(parts[name], where, setting, name, 1.0 if name == "v_set_pu" else 1 / BASE_MVA)
+    schedule = replace(
+        schedule, load=load, generation=generation, voltage=schedule.voltage * size / np.abs(schedule.voltage)
+    )
+    return replace(
+        case,
+        schedule=schedule,
+        network=replace(case.network, shunt=shunt) if "shunt" in name else case.network,
+    )
+
+
+def _override_lines(case: Case, pattern: str, name: str, setting: Any) -> Case:
+    network = case.network
+    ends = list(zip(case.buses[network.start], case.buses[network.end], network.circuit, strict=True))
+    namings = (
+        [f"line{e[a]}-{e[b]}" + (f"_{e[2]}" if e[2] != 1 else "") for e in ends] for a, b in ((0, 1), (1, 0))
+    )
+    impedance, size, charging = (
+        network.impedance.copy(),
+        np.abs(network.tap),
+        (network.start_shunt + network.end_shunt).imag,
+    )
+    before = charging.copy()
+    parts = dict(zip(_OF_LINES, (impedance.real, impedance.imag, charging, size), strict=True))
+    _change(parts[name], _chosen(pattern, *namings), setting, name)
+    if not impedance.all():
+        raise InputError("a branch cannot have zero impedance.")
+    half, tap = 0.5j * (charging - before), network.tap * size / np.abs(network.tap)
+    shunts = {"start_shunt": network.start_shunt + half, "end_shunt": network.end_shunt + half}
+    return replace(case, network=replace(network, impedance=impedance, tap=tap, **shunts))
+
+
+def _switch_off(case: Case, overrides: dict[str, Any]) -> Case:
+    """A classical machine is a constant voltage behind X'd, with constant torque."""
+    machines, blank, gone = case.machines.copy(), blank_machines(1, case.frequency), set()
+    if classical := overrides.get("classical", False):
+        machines["xd"] = machines["xq"] = machines["xq1"] = machines["xd1"]
+        gone |= {MACHINE_ROLE, OTHER_ROLE}
+    for role in (EXCITER_ROLE, GOVERNOR_ROLE):
+        if not overrides.get(f"{role}s", not classical):
+            gone |= {role, OTHER_ROLE} if role == EXCITER_ROLE else {role}
+            for name in (role, *_ROLES[role]):
+                machines[name] = blank[name]
+    return replace(case, machines=machines, devices=tuple(d for d in case.devices if d.role not in gone))
+
+
+def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
+    """Keys are like gen2.H, bus5.p_load_mw and line5-7.x_pu. The name may be a pattern, or left out to mean all."""
+    with at("overrides"):
+        try:
+            overrides = _flattened(overrides)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+    for key, setting in overrides.items():
+        pattern, _, name = key.lower().rpartition(".")
+        with at(f"overrides.{key}"):
+            if name in _OF_UNITS:
+                case = _override_units(case, pattern, name, setting)
+            elif name in _OF_BUSES:
+                case = _override_buses(case, pattern, name, setting)
+            elif name in _OF_LINES:
+                case = _override_lines(case, pattern, name, setting)
+            elif key not in SWITCHES:
+                known = [*(spelt for spelt, _ in _OF_UNITS.values()), *_OF_BUSES, *_OF_LINES, *SWITCHES]
+                raise InputError(f"there is no parameter '{name}'. {suggest(name, known)}")
+    m = case.machines
+    if (
+        wrong := (m["VRMIN"] > m["VRMAX"]) | (m["VMIN"] > m["VMAX"]) | ((m["TC"] > 0) & (m["TB"] == 0))
+    ).any():
+        raise InputError(
+            f"overrides: {case.generators[wrong.argmax()]} has crossed limits, or TC without TB."
+        )
+    return _switch_off(case, overrides) if set(overrides) & set(SWITCHES) else case
