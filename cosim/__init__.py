@@ -27,6 +27,8 @@ _HOMES = {
     "results.run": ("Run", "load"),
     "scenario": ("Scenario",),
     "simulation": ("Simulation", "run"),
+    "datasets.making": ("make_dataset",),
+    "datasets.reading": ("open_dataset", "load_windows", "dataset_scenario"),
     "replay": ("estimate",),
 }
 # GridEnv needs an extra, so `import *` leaves it out.

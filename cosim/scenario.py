@@ -23,6 +23,7 @@ from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
 
+CASE_KEYS = ("case",)  # the keys that say which grid
 MAX_DURATION = 86_400.0  # s
 
 AnyEvent = Annotated[

@@ -68,10 +68,12 @@ class Simulation:
             self._prepare(scenario, scenario._load_case())
 
     @classmethod
-    def _of(cls, scenario: Scenario, case: Case, plant: Plant | None = None) -> Simulation:
+    def _of(
+        cls, scenario: Scenario, case: Case, plant: Plant | None = None, models: Sequence[str | Path] = ()
+    ) -> Simulation:
         """For callers that hold the case already, and perhaps a plant to use again."""
         simulation = cls.__new__(cls)
-        simulation._models = []
+        simulation._models = list(models)
         simulation._prepare(scenario, case, plant)
         return simulation
 

@@ -14,17 +14,16 @@ def _description(file: Path) -> str:
 
 
 def list_all() -> None:
-    """Show the bundled cases and scenarios, and the estimation methods."""
+    """Show the bundled cases, scenarios and dataset specs, and the estimation methods."""
     from cosim.estimation.methods import METHODS
     from cosim.grid.load import load_case
 
     cases = [load_case(name) for name in bundled_cases()]
     print_table(["case", "buses", "generators"], [[c.name, len(c.buses), len(c.generators)] for c in cases])
     print(f"Their tables are in {bundled('cases')}\n")
-    print_table(
-        ["scenario", ""], [[name, _description(file)] for name, file in bundled_files("scenarios").items()]
-    )
-    print()
+    for title, kind in (("scenario", "scenarios"), ("dataset spec", "datasets")):
+        print_table([title, ""], [[name, _description(file)] for name, file in bundled_files(kind).items()])
+        print()
     print_table(
         ["method", "", "models"], [[name, m.summary, ", ".join(m.models)] for name, m in METHODS.items()]
     )

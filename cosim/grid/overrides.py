@@ -41,40 +41,39 @@ _POSITIVE = (
 )
 
 
-def _flattened(table: Any, prefix: str = "") -> Any:
+def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """TOML reads gen2.H, unquoted, as a table in a table."""
-    if not isinstance(table, dict):
-        return table
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        name = f"{prefix}{key}"
-        if isinstance(value, dict) and list(value) != ["factor"]:
-            flat |= _flattened(value, f"{name}.")
-            continue
-        number = value["factor"] if isinstance(value, dict) else value
-        if name in SWITCHES and not isinstance(value, bool):
-            raise ValueError(f"{name} should be true or false, not {value!r:.60}.")
-        is_number = (
-            isinstance(number, int | float | np.number)
-            and not isinstance(number, bool)
-            and np.isfinite(number)
-        )
-        if name not in SWITCHES and not is_number:
-            hint = suggest(name, SWITCHES) if isinstance(value, bool) else ""
-            raise ValueError(
-                f"{name} should be a number or {{ factor = number }}, not {value!r:.60}. {hint}".strip()
-            )
-        flat[name] = (
-            value
-            if name in SWITCHES
-            else {"factor": float(number)}
-            if isinstance(value, dict)
-            else float(number)
-        )
+        nested = isinstance(value, dict) and list(value) != ["factor"]
+        flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
 
 
-Overrides = Annotated[dict[str, Any], BeforeValidator(_flattened)]
+def _checked(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    flat = flattened(table)
+    for name, value in flat.items():
+        number = value["factor"] if isinstance(value, dict) else value
+        if name in SWITCHES:
+            if not isinstance(value, bool):
+                raise InputError(f"{name} should be true or false, not {value!r:.60}.")
+        elif (
+            isinstance(number, int | float | np.number)
+            and not isinstance(number, bool)
+            and np.isfinite(number)
+        ):
+            flat[name] = {"factor": float(number)} if isinstance(value, dict) else float(number)
+        else:
+            hint = suggest(name, SWITCHES) if isinstance(value, bool) else ""
+            raise InputError(
+                f"{name} should be a number or {{ factor = number }}, not {value!r:.60}. {hint}".strip()
+            )
+    return flat
+
+
+Overrides = Annotated[dict[str, Any], BeforeValidator(_checked)]
 
 
 def _chosen(pattern: str, *namings: Sequence[str]) -> Array:
@@ -182,10 +181,7 @@ def _switch_off(case: Case, overrides: dict[str, Any]) -> Case:
 def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
     """Keys are like gen2.H, bus5.p_load_mw and line5-7.x_pu. The name may be a pattern, or left out to mean all."""
     with at("overrides"):
-        try:
-            overrides = _flattened(overrides)
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        overrides = _checked(overrides)
     for key, setting in overrides.items():
         pattern, _, name = key.lower().rpartition(".")
         with at(f"overrides.{key}"):

@@ -60,11 +60,16 @@ def state_axis(data: xr.Dataset, state: str) -> str:
     return f"{STATE_LABELS.get(state, state)} ({data['state_unit'].sel(state=state).item()})"
 
 
+def _attributed(event: dict) -> str:
+    source = event.get("source", "scenario")
+    return event["label"] if source == "scenario" else f"{event['label']} by {source}"
+
+
 def event_marks(data: xr.Dataset) -> list[Mark]:
     """The events, in time order, that the frames reach."""
     time = data["time"].values
     marks = [
-        Mark(event["at"], event["at"] + (event.get("duration") or 0.0), event["label"])
+        Mark(event["at"], event["at"] + (event.get("duration") or 0.0), _attributed(event))
         for event in json.loads(data.attrs.get("events", "[]"))
         if time.size and event["at"] <= time[-1]
     ]

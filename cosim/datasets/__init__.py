@@ -1,0 +1,1 @@
+"""Labelled datasets: many runs from one short spec."""
