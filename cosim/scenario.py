@@ -23,7 +23,7 @@ from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
 
-CASE_KEYS = ("case",)  # the keys that say which grid
+CASE_KEYS = ("case", "dynamics", "skip_unsupported")  # the keys that say which grid
 MAX_DURATION = 86_400.0  # s
 
 AnyEvent = Annotated[
@@ -47,6 +47,8 @@ class Scenario(Settings):
     """The keys of a scenario file. Nested tables may be given as objects or as dicts."""
 
     case: _PathText
+    dynamics: _PathText | None = None
+    skip_unsupported: bool = False
     overrides: Overrides = {}
     duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
@@ -124,18 +126,18 @@ class Scenario(Settings):
 
     def _load_case(self) -> Case:
         with at("case"):
-            case = load_case(self.case)
+            case = load_case(self.case, dynamics=self.dynamics, skip_unsupported=self.skip_unsupported)
         return load_case(case, overrides=self.overrides)
 
 
 def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:
     """The keys of a scenario, with its paths taken from the folder of its file."""
     keys = dict(keys)
-    for key in ("case",):
+    for key in ("case", "dynamics"):
         value = keys.get(key)
         if isinstance(value, str) and value.lower() not in bundled_cases():
             path = file.parent / Path(value.replace("\\", "/")).expanduser()
-            if path.exists() or path.name != value:
+            if path.exists() or path.name != value or key == "dynamics":
                 keys[key] = str(path.resolve())
     if isinstance(keys.get("estimators"), list):
         keys["estimators"] = [_source_beside(file, table) for table in keys["estimators"]]

@@ -78,6 +78,7 @@ class Simulation:
         return simulation
 
     def _prepare(self, scenario: Scenario, case: Case, plant: Plant | None = None) -> None:
+        case._require_dynamics()
         self.scenario, self.case = scenario, case
         pmu, seed = scenario.pmu, scenario.seed
         self._notes = [*case.notes, *case.initial.notes]

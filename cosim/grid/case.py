@@ -87,6 +87,13 @@ class Case:
         owners = [device.generator for device in self.devices if device.role == role]
         return np.isin(np.arange(len(self.machines)), owners)
 
+    def _require_dynamics(self) -> None:
+        if not len(self.machines):
+            raise InputError(
+                f"{self.name} has no dynamic model of a machine, so it serves for placement but cannot be "
+                'simulated. Use a PSS/E .raw file with dynamics = "FILE.dyr", an ANDES file, or case tables.'
+            )
+
     def generator_index(self, bus: int, unit: int = 1) -> int:
         here = np.flatnonzero(self.buses[self.generator_bus] == bus)
         if not here.size:

@@ -9,6 +9,7 @@ from typing import Any
 from cosim._paths import bundled_cases
 from cosim.errors import InputError, suggest
 from cosim.grid.case import Case
+from cosim.grid.formats.files import read_file
 from cosim.grid.overrides import with_overrides
 from cosim.grid.tables import read_case
 
@@ -19,21 +20,38 @@ def _bundled(name: str) -> Case | None:
     return read_case(folder) if folder else None
 
 
-def load_case(case: str | Path | Case, *, overrides: dict[str, Any] | None = None) -> Case:
-    """A case by its bundled name or its path, with any parameters changed."""
-    found = case if isinstance(case, Case) else _find(case)
+def load_case(
+    case: str | Path | Case,
+    *,
+    overrides: dict[str, Any] | None = None,
+    dynamics: str | Path | None = None,
+    skip_unsupported: bool = False,
+) -> Case:
+    """A case by its bundled name or its path, with any parameters changed.
+
+    `dynamics` is the DYR file of a RAW file. `skip_unsupported` leaves out models that cannot be simulated.
+    """
+    if dynamics and (isinstance(case, Case) or Path(case).suffix.lower() != ".raw"):
+        raise InputError(
+            "`dynamics` goes only with a PSS/E .raw file. Remove it, or name that file as the case."
+        )
+    found = (
+        case
+        if isinstance(case, Case)
+        else _find(case, Path(dynamics) if dynamics else None, skip_unsupported)
+    )
     return with_overrides(found, overrides) if overrides else found
 
 
-def _find(case: str | Path) -> Case:
-    """A bundled case by name, or a folder of tables. Write ./ieee9 for a folder with a bundled name."""
+def _find(case: str | Path, dynamics: Path | None, skip_unsupported: bool) -> Case:
+    """A bundled case by name, a file, or a folder of tables. Write ./ieee9 for a folder with a bundled name."""
     if isinstance(case, str) and (found := _bundled(case.lower())):
         return found
     path = Path(case)
     if path.is_dir():
         return read_case(path)
-    if path.is_file():
-        raise InputError(f"{path} is a file. Give the folder that holds buses.csv and the other tables.")
+    if path.is_file() or path.suffix.lower() in (".raw", ".m", ".json"):
+        return read_file(path, dynamics, skip_unsupported)
     raise InputError(
         f"'{case}' is neither a bundled case nor a folder. {suggest(path.name, bundled_cases())}"
     )

@@ -13,12 +13,12 @@ import numpy as np
 from andes.core.discrete import Limiter
 
 from cosim.errors import InputError, listing, suggest
+from cosim.grid.andes_system import captured_log, new_system, set_up
 from cosim.grid.case import EXCITER_ROLE, GOVERNOR_ROLE, MACHINE_ROLE, Case, Device
 from cosim.grid.devices import EXCITER_FIELDS, GOVERNOR_FIELDS, MACHINE_FIELDS
 from cosim.grid.network import BASE_MVA
 from cosim.grid.powerflow import SLACK
 from cosim.plant.andes_limits import cure_limiters
-from cosim.plant.andes_system import captured_log, new_system, set_up
 
 STEP = 0.005  # s; ANDES's default of 1/30 s errs by more than a PMU does
 TOLERANCE = 1e-6
@@ -147,6 +147,7 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
                 raise InputError(f"{case.name}: ANDES could not {stage}.\n" + "\n".join(log)[-2000:])
 
         require(set_up(system), "set the case up")
+        system.BusFreq.fn.v[:] = case.frequency  # ANDES gives stabilisers 60 Hz meters
         # A Line built open loses its admittance for good, so it is opened through its live status.
         system.Line.ue.v[:] = case.network.closed
         system.PFlow.config.tol = max(1e-10, 1e-14 / np.abs(case.network.impedance).min(initial=1.0))

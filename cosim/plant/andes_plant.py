@@ -13,6 +13,7 @@ from andes.routines.daeint import ImplicitIter
 
 from cosim._types import Array
 from cosim.errors import ComputationError
+from cosim.grid.andes_system import captured_log, copy_system, refresh_jacobian
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
 from cosim.plant.ambient import KNOT_SPACING, Drift
@@ -20,7 +21,6 @@ from cosim.plant.andes_build import STEP, build, bus_shunts
 from cosim.plant.andes_limits import BackEuler, Trapezoid
 from cosim.plant.andes_readout import Readout, SetPoints
 from cosim.plant.andes_switching import seed
-from cosim.plant.andes_system import captured_log, copy_system, refresh_jacobian
 from cosim.plant.base import Snapshots
 
 _INSTANT = 1e-10  # s; a step this short moves the algebraic variables and holds the states

@@ -71,10 +71,19 @@ def _register(system: Any, cls: Any) -> None:
     system.models = OrderedDict(entries)
 
 
+def _repair_dc_exciters(system: Any) -> None:
+    """ESDC1A's limiter points at limits that it discarded, and both models bypass their transducer."""
+    limiter = system.ESDC1A.LA.lim
+    limiter.upper, limiter.lower = system.ESDC1A.VRU, system.ESDC1A.VRL
+    for model in (system.ESDC1A, system.ESDC2A):
+        model.vi.e_str = model.vi.e_str.replace("vref - v -", "vref - LG_y -")
+
+
 def new_system(frequency: float, model_files: Sequence[str | Path] = ()) -> Any:
     """An empty System that has read nothing from, and will write nothing to, the user's ~/.andes."""
     with np.errstate():  # ANDES sets NumPy's error handling for the whole process
         system = andes.System(default_config=True, no_undill=True, no_output=True, config={"freq": frequency})
+    _repair_dc_exciters(system)
     for cls in [*_bundled_models(), *(cls for path in model_files for cls in _model_classes(Path(path)))]:
         _register(system, cls)
     return system

@@ -1,0 +1,78 @@
+"""A grid as a file describes it: buses by number, and everything per unit on BASE_MVA."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+from cosim.errors import InputError
+from cosim.grid.network import MAX_BUSES
+from cosim.grid.powerflow import PQ
+
+MAX_BYTES = 10_000_000
+
+
+@dataclass
+class Bus:
+    base_kv: float
+    voltage: complex  # as stored in the file
+    kind: int = PQ
+    in_service: bool = True
+    load: complex = 0j
+    shunt: complex = 0j
+    held: float | None = None  # the magnitude that its generators hold
+
+
+@dataclass(frozen=True)
+class Branch:
+    start: int
+    end: int
+    impedance: complex
+    start_shunt: complex = 0j
+    end_shunt: complex = 0j
+    tap: complex = 1
+    closed: bool = True
+    label: str = ""  # the file's name for the circuit
+
+
+@dataclass
+class Unit:
+    """A generator in service. `models` holds ANDES's name and parameters, on `mva`, by ANDES's group."""
+
+    bus: int
+    power: complex
+    mva: float
+    label: str = ""
+    source: complex = 0j  # PSS/E's ZSORCE
+    models: dict[str, tuple[str, dict[str, Any]]] = field(default_factory=dict)
+
+
+@dataclass
+class Draft:
+    frequency: float = 60.0
+    buses: dict[int, Bus] = field(default_factory=dict)
+    branches: list[Branch] = field(default_factory=list)
+    units: list[Unit] = field(default_factory=list)
+    unsupported: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+    solved: bool = True  # whether the format stores a solution of the power flow
+
+    def add_bus(self, number: int, bus: Bus) -> None:
+        if number in self.buses:
+            raise InputError(f"bus {number} is defined twice. Remove one.")
+        if not 0 <= number < 10**9:
+            raise InputError(f"{number} is not a bus number. Use a whole number of up to nine digits.")
+        if len(self.buses) >= MAX_BUSES:
+            raise InputError(f"the grid has more than {MAX_BUSES} buses, which is the limit. Reduce it.")
+        self.buses[number] = bus
+
+    def bus(self, number: int) -> Bus:
+        if number not in self.buses:
+            raise InputError(f"there is no bus {number} in the bus data. Add it, or correct the number.")
+        return self.buses[number]
+
+    def add_branch(self, branch: Branch) -> None:
+        if self.bus(branch.start) is self.bus(branch.end) or not branch.tap:
+            raise InputError(f"branch {branch.start}-{branch.end} needs two buses and a ratio above zero.")
+        self.branches.append(branch)
