@@ -136,6 +136,20 @@ def set_up(system: Any) -> bool:
         del system.store_existing
 
 
+def start_dynamics(system: Any, closed: Any) -> None:
+    """`TDS.init`, which would otherwise close every open branch."""
+
+    def propagate_init_status() -> None:
+        type(system).propagate_init_status(system)
+        system.Line.ue.v[:] = closed
+
+    system.propagate_init_status = propagate_init_status
+    try:
+        system.TDS.init()
+    finally:
+        del system.propagate_init_status
+
+
 def copy_system(system: Any, memo: dict[int, Any]) -> Any:
     """A deep copy. Its variables are views of the DAE's arrays, which copying would part from them."""
     for routine in system.routines.values():

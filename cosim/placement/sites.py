@@ -65,4 +65,4 @@ def place(case: str | Path | Case, method: str = "observability", **options: Any
     `redundant`, `critical` takes `meters`, and `pca` needs `count`.
     """
     keys: dict[str, Any] = {"method": method, **options}
-    return choose(load_case(case), Placement(**keys))
+    return choose(load_case(case, skip_unsupported=method != "pca"), Placement(**keys))  # only pca simulates

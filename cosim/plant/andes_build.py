@@ -13,7 +13,7 @@ import numpy as np
 from andes.core.discrete import Limiter
 
 from cosim.errors import InputError, listing, suggest
-from cosim.grid.andes_system import captured_log, new_system, set_up
+from cosim.grid.andes_system import captured_log, new_system, set_up, start_dynamics
 from cosim.grid.case import EXCITER_ROLE, GOVERNOR_ROLE, MACHINE_ROLE, Case, Device
 from cosim.grid.devices import EXCITER_FIELDS, GOVERNOR_FIELDS, MACHINE_FIELDS
 from cosim.grid.network import BASE_MVA
@@ -22,6 +22,7 @@ from cosim.plant.andes_limits import cure_limiters
 
 STEP = 0.005  # s; ANDES's default of 1/30 s errs by more than a PMU does
 TOLERANCE = 1e-6
+_FILTER_LAG = 0.001  # s
 _GROUPS = {MACHINE_ROLE: "SynGen", EXCITER_ROLE: "Exciter", GOVERNOR_ROLE: "TurbineGov"}
 
 
@@ -91,6 +92,23 @@ def _connection(case: Case, unit: int) -> dict[str, Any]:
     return {**place, **split, "fn": case.frequency}
 
 
+def _proper_filter(given: dict[Any, Any]) -> dict[str, float]:
+    """IEEEST's A1 to A6, with no stage bypassed.
+
+    ANDES makes a state of the derivative of a bypassed stage's input, which is infinite at a switching.
+    The stage gets short lags instead, and the numerator cancels them to second order.
+    """
+    a1, a2, a3, a4, a5, a6 = (given.get(f"A{k}", 1.0) for k in range(1, 7))  # 1 is ANDES's default
+    lag, added = _FILTER_LAG, 0
+    if a1 == a2 == 0:
+        a1, added = lag, 1
+    while a4 == 0:
+        a3, a4, added = a3 + lag, a3 * lag, added + 1
+    for _ in range(added):
+        a5, a6 = a5 + lag, a6 + a5 * lag
+    return {"A1": a1, "A3": a3, "A4": a4, "A5": a5, "A6": a6}
+
+
 def _add_device(system: Any, case: Case, device: Device) -> list[str]:
     """Returns the parameters that the model does not have."""
     unit = device.generator
@@ -110,6 +128,8 @@ def _add_device(system: Any, case: Case, device: Device) -> list[str]:
     given = {
         key if key in known else names.get(key.lower()): value for key, value in device.parameters.items()
     }
+    if device.model == "IEEEST":
+        given |= _proper_filter(given).items()
     system.add(device.model, {key: value for key, value in given.items() if key} | links)
     return [key for key in device.parameters if key.lower() not in names]
 
@@ -163,7 +183,7 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
             0,
             1,
         )
-        system.TDS.init()
+        start_dynamics(system, case.network.closed)
         require(system.TDS.test_ok, "find a steady state for the dynamic models")
     cure_limiters(system)
     return system, (*notes, *_moved_limits(system))

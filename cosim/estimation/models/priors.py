@@ -75,8 +75,10 @@ def drift_std(case: Case, units: Array) -> Array:
     electrical = {EQ1: 1e-4, ED1: 1e-4, EFD: 1e-3, RF: 1e-5, VR: 1e-3, V_REF: 1e-4, I_D: 1e-4, I_Q: 1e-4}
     std = _table(m, {DELTA: 1e-4, OMEGA: 1e-5, VALVE: power, TURBINE: power, P_REF: power, **electrical})
     reduced = case.has_device(MACHINE_ROLE)[units]
-    std[reduced, DELTA] = std[reduced, EQ1] = std[reduced, ED1] = 0.03
-    std[reduced, OMEGA] = 1e-3
+    std[reduced, DELTA], std[reduced, OMEGA] = 1e-3, 3e-4
+    std[reduced, EQ1] = std[reduced, ED1] = 0.02
+    # With salient poles E'd stands for the damper's voltage, which is large and dies away quickly.
+    std[reduced & (m["xq"] == m["xq1"]) & (m["Tq10"] < 0.2), ED1] = 0.3
     std[case.has_device(EXCITER_ROLE)[units], EFD] = 2.0
     std[(m["TR"] > 0) | (m["TB"] > 0), VR] = 1.0
     std[:, TURBINE] += case.has_device(GOVERNOR_ROLE)[units] * 0.03 * m["rating"]

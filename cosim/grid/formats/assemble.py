@@ -11,13 +11,12 @@ from cosim._types import Array
 from cosim.errors import InputError, at, listing
 from cosim.grid.case import Case, Device
 from cosim.grid.devices import blank_machines
-from cosim.grid.formats.draft import Branch, Draft, Unit
+from cosim.grid.formats.draft import JUMPER, NO_IMPEDANCE, Branch, Draft, Unit
 from cosim.grid.formats.units import convert
 from cosim.grid.network import BASE_MVA, Network
 from cosim.grid.powerflow import PQ, SLACK, Schedule
 from cosim.grid.tables import MAX_MACHINES
 
-_JUMPER = 1e-5j  # pu, for a branch with no impedance
 _SAME_MAGNITUDE, _SAME_ANGLE = 1e-3, 0.1  # pu and degrees
 
 
@@ -38,8 +37,10 @@ def _network(name: str, draft: Draft, index: dict[int, int]) -> Network:
     branches = [branch for branch in draft.branches if branch.start in index and branch.end in index]
     if not branches:
         raise InputError("no branch joins two buses in service. Check that it is the right file.")
-    if jumpers := [f"{branch.start}-{branch.end}" for branch in branches if abs(branch.impedance) < 1e-9]:
-        draft.notes.append(f"Branch {listing(jumpers)} has no impedance, and was given {_JUMPER.imag:g} pu.")
+    if jumpers := [
+        f"{branch.start}-{branch.end}" for branch in branches if abs(branch.impedance) < NO_IMPEDANCE
+    ]:
+        draft.notes.append(f"Branch {listing(jumpers)} has no impedance, and was given {JUMPER.imag:g} pu.")
     return Network(
         name=name,
         buses=np.array(list(index)),
@@ -48,7 +49,9 @@ def _network(name: str, draft: Draft, index: dict[int, int]) -> Network:
         start=np.array([index[branch.start] for branch in branches]),
         end=np.array([index[branch.end] for branch in branches]),
         circuit=_circuits(branches),
-        impedance=np.array([b.impedance if abs(b.impedance) >= 1e-9 else _JUMPER for b in branches], complex),
+        impedance=np.array(
+            [b.impedance if abs(b.impedance) >= NO_IMPEDANCE else JUMPER for b in branches], complex
+        ),
         start_shunt=np.array([branch.start_shunt for branch in branches], complex),
         end_shunt=np.array([branch.end_shunt for branch in branches], complex),
         tap=np.array([branch.tap for branch in branches], complex),
@@ -127,7 +130,8 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
     if units and (netted := [unit for unit in draft.units if "SynGen" not in unit.models]):
         draft.notes.append(
             f"Generators with no machine model ({len(netted)}, {sum(u.power.real for u in netted) * BASE_MVA:.0f} MW) "
-            f"are netted against the load as constant impedances, at bus {listing(dict.fromkeys(u.bus for u in netted))}."
+            f"are netted against the load as constant impedances, "
+            f"at bus {listing(dict.fromkeys(u.bus for u in netted))}."
         )
     machines, devices = blank_machines(len(units), draft.frequency), list[Device]()
     for position, unit in enumerate(units):

@@ -11,6 +11,7 @@ from cosim.grid.network import MAX_BUSES
 from cosim.grid.powerflow import PQ
 
 MAX_BYTES = 10_000_000
+NO_IMPEDANCE, JUMPER = 1e-9, 1e-5j  # pu; a branch below the first is given the second
 
 
 @dataclass

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ _MISREAD = (
     *("ESST1A", "ESAC1A", "AC8B", "IEEET3"),  # its table has their fields in an order of its own
 )
 _EVENTS = ("TOGGLE", "TOGGLER", "FAULT", "ALTER")  # ANDES's additions to the format
+_RECORD_START = re.compile(r"\s*\d+[\s,]+'[A-Z]\w{3,} *'")
 _REMOTE_BUSES = ("BUSR", "BUSR2")
 
 
@@ -31,6 +33,9 @@ def _records(path: Path) -> Iterator[Record]:
     for number, line in enumerate(read_text(path, MAX_BYTES).split("\n"), 1):
         if line.lstrip().startswith("@!"):
             continue
+        if fields and _RECORD_START.match(line):  # a missing slash must not hide the next record
+            yield Record(start, fields)
+            fields = []
         more, ended = split(line)
         start = start if fields else number
         fields += more

@@ -14,7 +14,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d+)?", re.ASCII | re.IGN
 
 def split(line: str) -> tuple[list[str], bool]:
     """The fields before any slash, and whether there was one. Two commas enclose an empty field."""
-    fields, expected = [], True
+    fields, expected = list[str](), True
     for token in _TOKEN.findall(re.sub("[‘’]", "'", line)):
         if token == "/":
             return fields, True

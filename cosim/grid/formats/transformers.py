@@ -6,7 +6,7 @@ import cmath
 import math
 
 from cosim.errors import InputError
-from cosim.grid.formats.draft import Branch, Bus, Draft
+from cosim.grid.formats.draft import JUMPER, NO_IMPEDANCE, Branch, Bus, Draft
 from cosim.grid.formats.fields import Record
 from cosim.grid.network import BASE_MVA
 
@@ -65,10 +65,13 @@ def add_transformer(draft: Draft, group: list[Record], system_mva: float) -> Non
     if len(opened := _OPEN_WINDINGS[head.code(11, range(5))]) == 3:
         return
     between = [_impedance(impedances, column, cz, system_mva) for column in (0, 3, 6)]  # 1-2, 2-3, 3-1
+    arms = [sum(between) / 2 - between[(k + 1) % 3] for k in range(3)]
+    # VMSTAR is often left at 1∠0, too poor a start beside a short arm. No current leaves the star point.
+    weights = [(k not in opened) / (z if abs(z) >= NO_IMPEDANCE else JUMPER) for k, z in enumerate(arms)]
+    currents = [weight * bus.voltage / tap for weight, bus, tap in zip(weights, buses, ratios, strict=True)]
     star = max(draft.buses) + 1
-    voltage = cmath.rect(impedances.positive(9, 1.0), math.radians(impedances.number(10, 0.0)))
-    draft.add_bus(star, Bus(1.0, voltage))
+    draft.add_bus(star, Bus(1.0, sum(currents) / (sum(weights) or 1)))
     draft.notes.append(f"Bus {star} is the star point of transformer {'-'.join(map(str, numbers))}.")
-    for k, (number, tap) in enumerate(zip(numbers, ratios, strict=True)):
-        z, shunt = sum(between) / 2 - between[(k + 1) % 3], magnetising * abs(tap) ** 2 * (k == 0)
+    for k, (number, z, tap) in enumerate(zip(numbers, arms, ratios, strict=True)):
+        shunt = magnetising * abs(tap) ** 2 * (k == 0)
         draft.add_branch(Branch(number, star, z, shunt, 0j, tap, k not in opened, label))

@@ -31,6 +31,8 @@ def _reduce(record: Any, values: dict[str, Any]) -> None:
             record[name] = max(record[name], _STIFFEST_SOURCE)
     for name in ("Td10", "Tq10"):
         record[name] = values.get(name, 1.0)
+    if "Tq20" in values and values["xq1"] == values["xq"]:  # salient poles: only the damper moves the q axis
+        record["Tq10"] = values["Tq20"]
     for name in ("H", "xd", "xq", "xd1", "xq1", "Td10", "Tq10"):
         if record[name] <= 0:
             raise InputError(f"{name} must be above zero.")
