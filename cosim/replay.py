@@ -13,7 +13,7 @@ from cosim.errors import ComputationError, at
 from cosim.estimation.running import require_history, start_estimators
 from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
-from cosim.pmu.channels import catalogue
+from cosim.pmu.channels import Channels, catalogue
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.noise import DEFAULT_NOISE, NoiseSpecification
 from cosim.pmu.recording import read_recording
@@ -44,7 +44,16 @@ class Replay:
         )
         self.notes = [*case.notes, *case.initial.notes]
 
+    @property
+    def channels(self) -> Channels:
+        return self._channels
+
+    @property
+    def count(self) -> int:
+        return self._recorder.count
+
     def feed(self, time: float, values: Array) -> None:
+        self._recorder.make_room()
         frame = Frame(time, received(values), self._channels)
         self._recorder.add_frames(np.array([time]), measured=frame.values)
         for index, estimator in enumerate(self._estimators):
@@ -70,9 +79,14 @@ class Replay:
         return Run(assemble(self._recorder, [e.status for e in self._estimators], attributes))
 
 
-def replay_file(path: Path, scenario: Scenario, progress: Callable[[int, int], None] | None = None) -> Run:
+def replay_file(
+    path: Path,
+    scenario: Scenario,
+    progress: Callable[[int, int], None] | None = None,
+    mapping: str | Path | dict[str, Any] | None = None,
+) -> Run:
     case = scenario._load_case()
-    recording = read_recording(path, case)
+    recording = read_recording(path, case, mapping)
     steps = np.diff(recording.time)
     rate = 1 / float(np.median(steps)) if steps.size else scenario.pmu.rate
     with at(path, ", "):
@@ -99,9 +113,13 @@ def estimate(
     *,
     estimators: Sequence[Estimator | dict[str, Any]] = (Estimator(),),
     noise: Any = DEFAULT_NOISE,
+    mapping: str | Path | dict[str, Any] | None = None,
 ) -> Run:
-    """Run estimators on a recording. `noise` says how good its measurements are, as in [pmu]."""
-    return replay_file(Path(recording), recording_scenario(case, estimators, noise))
+    """Run estimators on a recording. `noise` says how good its measurements are, as in [pmu].
+
+    `mapping` is a TOML file, or its keys, that gives the names and units of the columns.
+    """
+    return replay_file(Path(recording), recording_scenario(case, estimators, noise), mapping=mapping)
 
 
 def recording_scenario(case: str | Path, estimators: Sequence[Any], noise: Any) -> Scenario:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cosim import __version__
-from cosim.cli import analysis, datasets, listing, runs
+from cosim.cli import analysis, datasets, listing, runs, streams
 from cosim.errors import ComputationError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -20,6 +20,7 @@ app.command()(runs.report)
 app.command()(analysis.place)
 app.command()(analysis.modes)
 app.command()(datasets.dataset)
+app.command()(streams.stream)
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,6 +23,7 @@ NoReport = Annotated[bool, typer.Option("--no-report", help="Do not write report
 Force = Annotated[bool, typer.Option("--force", help="Replace an earlier result.")]
 Engine = Annotated[str | None, typer.Option(help="andes or fast, in place of the scenario's.")]
 Seed = Annotated[int | None, typer.Option(help="In place of the scenario's seed.")]
+IdCode = Annotated[int, typer.Option("--id", min=1, max=65534, help="The stream's ID code.")]
 Models = Annotated[
     list[Path] | None, typer.Option("--models", help="A Python file of your own ANDES models.")
 ]
@@ -71,11 +73,19 @@ def run(
 
 
 def estimate(
-    file: Annotated[str, typer.Argument(help="A table shaped like measurements.csv.")],
+    file: Annotated[str, typer.Argument(help="A table shaped like measurements.csv, or tcp://HOST:PORT.")],
     case: Annotated[str, typer.Option(help="The grid that was measured: a bundled name or a path.")],
     method: Annotated[str | None, typer.Option(help="A method from `cosim list`.")] = None,
     model: Annotated[str | None, typer.Option(help="In place of the method's usual model.")] = None,
     noise: Annotated[float, typer.Option(help="The PMUs' relative standard deviation.")] = 0.002,
+    mapping: Annotated[Path | None, typer.Option(help="A TOML file of the columns' names and units.")] = None,
+    id_code: IdCode = 1,
+    duration: Annotated[
+        float | None, typer.Option(min=0, help="Of a stream: stop after this many seconds.")
+    ] = None,
+    wait: Annotated[
+        float, typer.Option(min=0, help="Of a stream: stop after this many seconds without data.")
+    ] = 10.0,
     output: Output = None,
     no_report: NoReport = False,
     force: Force = False,
@@ -86,11 +96,18 @@ def estimate(
     chosen = {key: value for key, value in (("method", method), ("model", model)) if value}
     scenario = recording_scenario(case, [chosen], noise)
 
-    def make() -> Run:
-        with progress_bar("Estimating") as progress:
-            return replay_file(Path(file), scenario, progress)
+    live = file.lower().startswith("tcp://")
 
-    produce(make, output or Path("results", Path(file).stem), force, no_report)
+    def make() -> Run:
+        if live:
+            from cosim.streaming.client import Client
+
+            print(f"Estimating from {file}. Ctrl-C stops and saves.", flush=True)
+            return Client(file, scenario, id_code, {}).run(math.inf if duration is None else duration, wait)
+        with progress_bar("Estimating") as progress:
+            return replay_file(Path(file), scenario, progress, mapping)
+
+    produce(make, output or Path("results", "stream" if live else Path(file).stem), force, no_report)
 
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a saved run.")]) -> None:

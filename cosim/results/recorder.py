@@ -56,20 +56,39 @@ class Recorder:
             "bus": len(case.buses),
         }
         self._sizes |= {"channel": len(channels), "estimator": len(estimators)}
-        size = sum(
-            np.prod(self._shape(name), dtype=float) * (1 if name in _LABELS else 8) for name in self.variables
-        )
-        if size > MAX_BYTES:
-            raise InputError(
-                f"{frames:,} frames would take {size / 2**30:.1f} GiB, and the limit for a run is "
-                f"{MAX_BYTES / 2**30:g} GiB. Use a shorter duration, a lower rate, or fewer PMUs or estimators."
-            )
+        self._check_size(frames)
         # Pages that are never written cost no memory, and only written frames are ever read.
         self._arrays = {
             name: np.empty(self._shape(name), bool if name in _LABELS else float) for name in self.variables
         }
         self._time, self._seconds = np.empty(frames), np.empty((len(estimators), frames))
         self.judges = np.zeros(len(estimators), bool)  # which estimators say what they distrust
+
+    def _check_size(self, frames: int) -> None:
+        cells = {
+            name: np.prod(self._shape(name), dtype=float) / max(self._sizes["time"], 1)
+            for name in self.variables
+        }
+        size = frames * sum(count * (1 if name in _LABELS else 8) for name, count in cells.items())
+        if size > MAX_BYTES:
+            raise InputError(
+                f"{frames:,} frames would take {size / 2**30:.1f} GiB, and the limit for a run is "
+                f"{MAX_BYTES / 2**30:g} GiB. Use a shorter duration, a lower rate, or fewer PMUs or estimators."
+            )
+
+    def make_room(self) -> None:
+        """For a stream, whose length is not known: grow by half if the arrays are full."""
+        if self.count == len(self._time):
+            more = self.count // 2 + 1
+            self._check_size(self.count + more)
+            self._sizes["time"] += more
+            for name, array in self._arrays.items():
+                widths = [(0, more * (dimension == "time")) for dimension in self.variables[name][0]]
+                self._arrays[name] = np.pad(array, widths, constant_values=0 if name in _LABELS else np.nan)
+            self._time, self._seconds = (
+                np.pad(self._time, (0, more)),
+                np.pad(self._seconds, ((0, 0), (0, more))),
+            )
 
     def _shape(self, name: str) -> list[int]:
         return [self._sizes[dimension] for dimension in self.variables[name][0]]
