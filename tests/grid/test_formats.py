@@ -160,6 +160,8 @@ def test_fault_with_pmus_and_an_estimator(name, bus):
     events, estimators = [fault(bus, 0.5, 0.05)], [{"method": "robust"}]
     run = cosim.run(cosim.Scenario(**files, duration=1.5, events=events, estimators=estimators))
     assert metric(run, "robust", "delta", "rmse") < 0.03
+    reduction = cosim.load_case(**files).initial.states[:, 0]
+    assert np.abs(run.data.truth.sel(state="delta").values[0] - reduction).max() < 1e-6
     assert run.data.flagged.mean() < 0.03
     assert any("two-axis reduction" in note for note in run.notes)
 
@@ -192,3 +194,14 @@ def test_other_samples_run_without_the_models_that_stop_them(raw, dyr, models):
         cosim.load_case(**files)
     run = cosim.run(cosim.Scenario(**files, skip_unsupported=True, duration=0.2, estimators=[]))
     assert np.ptp(run.data.truth.sel(state="delta").values, axis=0).max() < 1e-4
+
+
+def test_dataset_from_a_psse_pair(command, tmp_path):
+    grid(tmp_path)
+    (tmp_path / "grid.dyr").rename(tmp_path / "other.dyr")
+    (tmp_path / "spec.toml").write_text(
+        'count = 2\n[scenario]\ncase = "grid.raw"\ndynamics = "other.dyr"\nengine = "andes"\nduration = 0.2\n'
+        'events = [{ type = "fault", bus = 2, at = "$at", duration = 0.03 }]\n[draw]\nat = { uniform = [0.05, 0.1] }'
+    )
+    status, printed = command("dataset", "spec.toml", "--out", "made", "--workers", "1")
+    assert status == 0, printed

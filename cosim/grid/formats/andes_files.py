@@ -139,7 +139,7 @@ class _Reader:
 
     def dynamic(self, model: str, row: Row) -> None:
         draft, known = self.draft, models()[model]
-        link = "gen" if known.group == "SynGen" else "avr" if known.group in ("PSS", "VoltComp") else "syn"
+        link = "gen" if known.group == "SynGen" else "avr" if known.group == "PSS" else "syn"
         unit = (self.static if link == "gen" else self.owners[link]).get(row[link])
         if not row["u"]:
             return

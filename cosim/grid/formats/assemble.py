@@ -12,7 +12,7 @@ from cosim.errors import InputError, at, listing
 from cosim.grid.case import Case, Device
 from cosim.grid.devices import blank_machines
 from cosim.grid.formats.draft import JUMPER, NO_IMPEDANCE, Branch, Draft, Unit
-from cosim.grid.formats.units import convert
+from cosim.grid.formats.units import convert, saturate
 from cosim.grid.network import BASE_MVA, Network
 from cosim.grid.powerflow import PQ, SLACK, Schedule
 from cosim.grid.tables import MAX_MACHINES
@@ -110,6 +110,20 @@ def _compare(case: Case, draft: Draft) -> list[str]:
     ]
 
 
+def _saturate(case: Case) -> list[str]:
+    """Adjusts the records in place, so `case.initial` is stale afterwards."""
+    try:
+        voltage, power = case.initial.voltage[case.generator_bus], case.initial.power
+    except InputError:  # as in _compare
+        return []
+    rotors = {device.generator: device.parameters for device in case.devices if device.model == "GENROU"}
+    saturated = [
+        case.generators[k] for k in rotors if saturate(case.machines[k], rotors[k], voltage[k], power[k])
+    ]
+    note = f"Estimates of efd leave out the field that saturation takes in {listing(saturated, most=5)}."
+    return [note] if saturated else []
+
+
 def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
     if unsupported := listing((f"{n} {model}" for model, n in draft.unsupported.items()), most=200) * bool(
         draft.unsupported
@@ -142,6 +156,5 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
     )
     places = np.array([index[unit.bus] for unit in units], int)
     case = Case(network, _schedule(draft, index), draft.frequency, places, shares, machines, tuple(devices))
-    return replace(
-        case, notes=tuple(dict.fromkeys(draft.notes + (_compare(case, draft) if draft.solved else [])))
-    )
+    notes = [*draft.notes, *(_compare(case, draft) if draft.solved else []), *_saturate(case)]
+    return replace(case, notes=tuple(dict.fromkeys(notes)))

@@ -12,7 +12,7 @@ from cosim.errors import InputError
 from cosim.grid.andes_system import captured_log, new_system
 from cosim.grid.formats.draft import Draft, Unit
 
-GROUPS = ("SynGen", "Exciter", "TurbineGov", "PSS", "VoltComp")  # what a unit can have, parents first
+GROUPS = ("SynGen", "Exciter", "TurbineGov", "PSS")  # what a unit can have, parents first
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from cosim.errors import InputError
@@ -15,7 +16,6 @@ _ROLES = {
     "Exciter": EXCITER_ROLE,
     "TurbineGov": GOVERNOR_ROLE,
     "PSS": OTHER_ROLE,
-    "VoltComp": OTHER_ROLE,
 }
 _STIFFEST_SOURCE = 1e-5  # pu
 
@@ -44,6 +44,22 @@ def _tgov1(record: Any, values: dict[str, Any]) -> None:
     for name in GOVERNOR_FIELDS:
         record[name] = values[name] * scales.get(name, 1.0)
     record["governor"] = 1
+
+
+def saturate(record: Any, values: dict[str, Any], voltage: complex, power: complex) -> bool:
+    """Lower a GENROU's Xq to its value at the operating point, which sets the rotor angle at rest."""
+    s10, s12, rating = values["S10"], values["S12"], record["rating"]
+    if not 0 <= s10 < 1.2 * s12:
+        return False
+    subtransient = values["xq2"] / rating
+    flux = abs(voltage + complex(record["ra"], subtransient) * (power / voltage).conjugate())
+    ratio = math.sqrt(s10 / (1.2 * s12))  # the quadratic through S(1.0) and S(1.2)
+    knee = 1.2 - 0.2 / (1 - ratio)
+    saturation = 1.2 * s12 * (max(flux - knee, 0) / (1.2 - knee)) ** 2 / flux
+    q_share = (values["xq"] - values["xl"]) / (values["xd"] - values["xl"])
+    record["xq"] = subtransient + (record["xq"] - subtransient) / (1 + saturation * q_share)
+    record["xq1"] = min(record["xq1"], record["xq"])
+    return saturation > 0.01
 
 
 def convert(unit: Unit, position: int, record: Any, buses: dict[int, int], notes: list[str]) -> list[Device]:
