@@ -203,5 +203,5 @@ def test_dataset_from_a_psse_pair(command, tmp_path):
         'count = 2\n[scenario]\ncase = "grid.raw"\ndynamics = "other.dyr"\nengine = "andes"\nduration = 0.2\n'
         'events = [{ type = "fault", bus = 2, at = "$at", duration = 0.03 }]\n[draw]\nat = { uniform = [0.05, 0.1] }'
     )
-    status, printed = command("dataset", "spec.toml", "--out", "made", "--workers", "1")
+    status, printed = command("dataset", "spec.toml", "--output", "made", "--workers", "1")
     assert status == 0, printed
