@@ -79,6 +79,10 @@ def estimate(
     model: Annotated[str | None, typer.Option(help="In place of the method's usual model.")] = None,
     noise: Annotated[float, typer.Option(help="The PMUs' relative standard deviation.")] = 0.002,
     mapping: Annotated[Path | None, typer.Option(help="A TOML file of the columns' names and units.")] = None,
+    dynamics: Annotated[str | None, typer.Option(help="The DYR file of a RAW case.")] = None,
+    skip_unsupported: Annotated[
+        bool, typer.Option("--skip-unsupported", help="Go on without unknown models.")
+    ] = False,
     id_code: IdCode = 1,
     duration: Annotated[
         float | None, typer.Option(min=0, help="Of a stream: stop after this many seconds.")
@@ -94,16 +98,20 @@ def estimate(
     from cosim.replay import recording_scenario, replay_file
 
     chosen = {key: value for key, value in (("method", method), ("model", model)) if value}
-    scenario = recording_scenario(case, [chosen], noise)
-
+    scenario = recording_scenario(case, [chosen], noise).replace(
+        dynamics=dynamics, skip_unsupported=skip_unsupported
+    )
     live = file.lower().startswith("tcp://")
 
     def make() -> Run:
         if live:
+            from cosim.pmu.mapping import load_mapping
             from cosim.streaming.client import Client
 
             print(f"Estimating from {file}. Ctrl-C stops and saves.", flush=True)
-            return Client(file, scenario, id_code, {}).run(math.inf if duration is None else duration, wait)
+            return Client(file, scenario, id_code, load_mapping(mapping)).run(
+                math.inf if duration is None else duration, wait
+            )
         with progress_bar("Estimating") as progress:
             return replay_file(Path(file), scenario, progress, mapping)
 

@@ -7,7 +7,7 @@ import socket
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 from cosim.errors import ComputationError, InputError, at
+from cosim.pmu.mapping import Mapping
 from cosim.replay import Replay
 from cosim.scenario import Scenario
 from cosim.streaming import codec, framing
@@ -44,9 +45,7 @@ def _interruption() -> Iterator[threading.Event]:
 
 
 class Client:
-    def __init__(
-        self, address: str, scenario: Scenario, id_code: int, mapping: Mapping[str, tuple[str, float]]
-    ) -> None:
+    def __init__(self, address: str, scenario: Scenario, id_code: int, mapping: Mapping) -> None:
         try:
             parts = urlsplit(address)
             self._peer = parts.hostname or "", parts.port or USUAL_PORT

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,16 @@ import numpy as np
 from cosim._types import Array
 from cosim.errors import InputError, listing, suggest
 from cosim.grid.case import Case
-from cosim.pmu.channels import CURRENT_PARTS, MACHINE_SIGNALS, VOLTAGE_PARTS, Channel, Channels, catalogue
+from cosim.pmu.channels import (
+    ANGLES,
+    CURRENT_PARTS,
+    MACHINE_SIGNALS,
+    VOLTAGE_PARTS,
+    Channel,
+    Channels,
+    catalogue,
+)
+from cosim.pmu.mapping import Column, Mapping
 from cosim.pmu.units import to_per_unit
 from cosim.streaming import codec
 from cosim.streaming.codec import Configuration, Signal, Station
@@ -103,29 +112,34 @@ def _columns(station: Station) -> Iterator[_Column]:
 
 
 class Incoming:
-    """`mapping` gives, for a signal's label, its channel and a further factor. Unknown signals are left out."""
+    """Signals that are neither mapped nor named like a channel are left out."""
 
-    def __init__(
-        self, case: Case, configuration: Configuration, mapping: Mapping[str, tuple[str, float]]
-    ) -> None:
+    def __init__(self, case: Case, configuration: Configuration, mapping: Mapping) -> None:
         self.configuration, every = configuration, catalogue(case)
         columns = [column for station in configuration.stations for column in _columns(station)]
         labels = {column.label.lower(): column for column in columns}
-        if unknown := [label for label in mapping if label.lower() not in labels]:
+        if unknown := [label for label in mapping.columns if label.lower() not in labels]:
             raise InputError(
                 f"the stream has no signal '{unknown[0]}'. {suggest(unknown[0], (c.label for c in columns))}"
             )
-        mapped = {label.lower(): target for label, target in mapping.items()}
-        found: dict[str, tuple[int, float]] = {}
+        mapped = {label.lower(): target for label, target in mapping.columns.items()}
+        found: dict[str, tuple[int, float, float]] = {}
         for position, column in enumerate(columns):
-            name, sign = mapped.get(column.label.lower(), (column.own, 1.0))
-            if name in every:
+            entry = mapped.get(column.label.lower(), Column())
+            if (name := (entry.channel or column.own).lower()) in every or entry.channel:
                 channel = every[every.column(name)]
                 if channel.quantity not in column.quantities:
                     raise InputError(
                         f"{column.label} cannot be {name}: it is a {listing(column.quantities, 'or')}."
                     )
-                found[name] = position, sign * _factor(case, channel)
+                factor = to_per_unit(case, channel, entry.unit) if entry.unit else _factor(case, channel)
+                # A current measured the other way has the same magnitude, half a turn on.
+                turned = entry.sign < 0 and channel.quantity in ("im", "ia", "vm", "va")
+                found[name] = (
+                    position,
+                    factor * (1 if turned else entry.sign),
+                    np.pi * (turned and channel.quantity in ANGLES),
+                )
         if not found:
             shown = listing((column.label for column in columns), most=12)
             raise InputError(
@@ -136,7 +150,9 @@ class Incoming:
                 f"the stream is from a {other.pop()} Hz grid, and {case.name} runs at {case.frequency:g} Hz."
             )
         self.names, self.unused = tuple(found), len(columns) - len(found)
-        self._positions, self._factors = (np.array(part) for part in zip(*found.values(), strict=True))
+        self._positions, self._factors, self._turns = (
+            np.array(part) for part in zip(*found.values(), strict=True)
+        )
 
     def values(self, blocks: list[tuple[int, Array]]) -> Array:
         """A station that reports an error is not used, unless it says which values are absent."""
@@ -146,4 +162,4 @@ class Incoming:
             else values * np.nan
             for status, values in blocks
         ]
-        return np.concatenate(usable)[self._positions] * self._factors
+        return np.concatenate(usable)[self._positions] * self._factors + self._turns

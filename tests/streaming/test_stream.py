@@ -13,11 +13,13 @@ import pytest
 from common import fault, scenario
 
 import cosim
+from cosim.pmu.mapping import Mapping
 from cosim.replay import recording_scenario
 from cosim.streaming import framing
 from cosim.streaming.client import Client
+from cosim.streaming.codec import Configuration, Signal, Station
 from cosim.streaming.framing import Packet, Splitter
-from cosim.streaming.naming import Outgoing
+from cosim.streaming.naming import Incoming, Outgoing
 from cosim.streaming.server import Server
 
 GAPS = [
@@ -137,7 +139,10 @@ def scripted(*connections):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         threading.Thread(target=serve, daemon=True).start()
         yield Client(
-            f"tcp://127.0.0.1:{listener.getsockname()[1]}", recording_scenario("ieee9", [{}], 0.002), 1, {}
+            f"tcp://127.0.0.1:{listener.getsockname()[1]}",
+            recording_scenario("ieee9", [{}], 0.002),
+            1,
+            Mapping(),
         )
 
 
@@ -171,3 +176,15 @@ def test_nothing_listening_is_bad_input(command):
             "estimate", f"tcp://127.0.0.1:{reserved.getsockname()[1]}", "--case", "ieee9", "--wait", 0
         )
     assert status == 2 and "nothing answers" in printed
+
+
+def test_another_makers_names_need_a_mapping():
+    case = cosim.load_case("ieee9")
+    theirs = Configuration((Station("NORTH", 7, 15, (Signal("V1"), Signal("I1", 1))),), 30)
+    with pytest.raises(cosim.InputError, match="--mapping. It has NORTH/V1/magnitude"):
+        Incoming(case, theirs, Mapping())
+    columns = {"north/v1/magnitude": "bus4.vm", "NORTH/I1/angle": {"channel": "line4-5.ia", "sign": -1}}
+    values = Incoming(case, theirs, Mapping(columns=columns)).values(
+        [(0, np.array([132790.6, 0, 100, -3, 60, 0]))]
+    )
+    assert values == pytest.approx([1, np.pi - 3], rel=1e-5)
