@@ -29,6 +29,7 @@ _HOMES = {
     "simulation": ("Simulation", "run"),
     "datasets.making": ("make_dataset",),
     "datasets.reading": ("open_dataset", "load_windows", "dataset_scenario"),
+    "clearing": ("cct", "rank_faults"),
     "replay": ("estimate",),
 }
 # GridEnv needs an extra, so `import *` leaves it out.

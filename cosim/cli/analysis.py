@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +12,7 @@ import typer
 
 from cosim._files import check_destination, staged
 from cosim.cli.runs import Force
-from cosim.cli.terminal import print_table
+from cosim.cli.terminal import print_table, progress_bar
 from cosim.errors import InputError, listing
 
 CaseName = Annotated[str, typer.Argument(metavar="CASE", help="A bundled name or a path.")]
@@ -134,3 +135,35 @@ def modes(
     print_table(["Hz", "damping", "eigenvalue (1/s)", "most involved"], cells)
     if (growth := found.eigenvalues.real.max()) > 1e-2:
         print(f"The case is unstable: an eigenvalue has the real part {growth:.3f} 1/s.")
+
+
+def cct(
+    case: CaseName,
+    bus: Annotated[
+        int | None, typer.Option(help="Where the fault is.", show_default="rank all buses")
+    ] = None,
+    trip: Annotated[
+        str | None, typer.Option(help="A line that opens at the clearing, like 5-7 or 9-30_2.")
+    ] = None,
+    reactance: Annotated[float, typer.Option(help="Of the fault, in pu.")] = 0.001,
+    window: Annotated[float, typer.Option(help="Seconds for which the grid must hold.")] = 5.0,
+    engine: Annotated[str | None, typer.Option(help="andes or fast.", show_default="fast if it can")] = None,
+    settings: Set = None,
+    as_json: Json = False,
+) -> None:
+    """Find the critical clearing time of a three-phase fault."""
+    from cosim.clearing import _Search
+    from cosim.grid.load import load_case
+
+    search = _Search(load_case(case, overrides=overrides_from(settings)), trip, reactance, window, engine)
+    with progress_bar("Searching") as progress:
+        found = search.ranking(progress) if bus is None else [search.limit(bus)]
+    if as_json:
+        print(json.dumps(asdict(found[0]) | ({"ranking": list(map(asdict, found))} if bus is None else {})))
+        return
+    unlimited = {
+        "always survived": "always survived (up to 1 s)",
+        "never survived": "never survived (even 1 ms)",
+    }
+    cells = [[each.bus, unlimited.get(each.verdict) or f"{each.seconds:.3f} s"] for each in found]
+    print_table(["bus", "critical clearing time"], cells)

@@ -19,6 +19,7 @@ app.command("list")(listing.list_all)
 app.command()(runs.report)
 app.command()(analysis.place)
 app.command()(analysis.modes)
+app.command()(analysis.cct)
 app.command()(datasets.dataset)
 app.command()(streams.stream)
 

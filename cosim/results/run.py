@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from functools import cached_property
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -61,6 +62,14 @@ class Run:
             if report:
                 write_report(self, scratch)
         return folder
+
+    def _repr_html_(self) -> str:
+        """The summary that a notebook shows."""
+        happened = [f"{event['at']:g} s: {event['label']}" for event in json.loads(self.data.attrs["events"])]
+        lines = "".join(f"<li>{escape(line)}</li>" for line in (*happened[:20], *self.notes))
+        scores = self.metrics.drop(columns="availability").dropna(axis=1, how="all")
+        table = scores.to_html(index=False, na_rep="", float_format="{:.3g}".format) if len(scores) else ""
+        return f"<p><b>{escape(repr(self)[1:-1])}</b></p><ul>{lines}</ul>{table}"
 
     def __repr__(self) -> str:
         data = self.data
