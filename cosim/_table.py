@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -45,23 +45,32 @@ def trim(cell: str) -> str:
 
 
 @contextmanager
-def open_table(path: Path, known: Collection[str], limit: int = MAX_TEXT_BYTES) -> Iterator[Sheet]:
-    """Read row by row. The header is the early line that holds the most `known` names."""
-    proper = {_key(name): name for name in known}
+def open_table(
+    path: Path,
+    known: Collection[str],
+    limit: int = MAX_TEXT_BYTES,
+    bare: Callable[[str], str] = str,
+    ignored: Callable[[str], bool] = lambda _: False,
+) -> Iterator[Sheet]:
+    """Read row by row. The header is the early line that holds the most `known` names.
+
+    `bare` takes from a column's name whatever is not part of a known one, such as a unit.
+    """
+    proper = {name_key(name): name for name in known}
     with open_text(path, limit) as stream:
         lines = _lines(path, stream)
         head = list(islice(lines, _HEADER_WITHIN))
         if not any(trim(line).strip(_DELIMITERS) for line in head):
             raise InputError(f"{path} is empty. It needs a row of column names, then the data.")
-        start, delimiter = _find_header(head, proper)
+        start, delimiter = _find_header(head, proper, bare)
         typed = [_name(cell) for cell in _split(head[start], delimiter)]
-        names = [proper.get(_key(name), name) for name in typed]
+        names = [None if ignored(name) else proper.get(name_key(name), name) for name in typed]
         seen: set[str] = set()
         for name in filter(None, names):
-            if _key(name) in seen:
+            if name_key(name) in seen:
                 raise InputError(f"{path}, line {start + 1}: the column {name:.60} appears twice. Keep one.")
-            seen.add(_key(name))
-        if not seen & proper.keys():
+            seen.add(name_key(name))
+        if not any(name_key(bare(name)) in proper for name in filter(None, names)):
             raise InputError(
                 f"{path}: no row names the columns. Start with a row like {','.join(islice(known, 3))}"
             )
@@ -82,7 +91,7 @@ def _name(cell: str) -> str:
     return trim(trim(cell).lstrip("#"))  # NumPy writes its header as a comment
 
 
-def _key(cell: str) -> str:
+def name_key(cell: str) -> str:
     """Equal for the ways of typing one name, such as sat_A and Sat A."""
     return "_".join(_name(cell).lower().split())
 
@@ -94,14 +103,14 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(head: list[str], known: Collection[str]) -> tuple[int, str]:
+def _find_header(head: list[str], known: Collection[str], bare: Callable[[str], str]) -> tuple[int, str]:
     """The header's index and the delimiter."""
     declared = re.match(r'"?sep=(.)', head[0], re.IGNORECASE)
     delimiters = declared[1] if declared and declared[1] != '"' else _DELIMITERS
 
     def score(choice: tuple[int, str]) -> int:
         cells = _split(head[choice[0]], choice[1])
-        return len({name for cell in cells if (name := _key(cell)) in known})
+        return len({name for cell in cells if (name := name_key(bare(_name(cell)))) in known})
 
     return max(((index, mark) for index in range(len(head)) for mark in delimiters), key=score)
 
@@ -126,12 +135,12 @@ def _records(
 
 
 def _rows(
-    path: Path, records: Iterator[tuple[int, list[str]]], names: list[str]
+    path: Path, records: Iterator[tuple[int, list[str]]], names: list[str | None]
 ) -> Iterator[tuple[int, list[str]]]:
-    """Leave out unnamed columns, which must be empty, and repeats of the header."""
+    """Leave out ignored columns (None), unnamed ones, which must be empty, and repeats of the header."""
     named = [index for index, name in enumerate(names) if name]
-    unnamed = [index for index, name in enumerate(names) if not name]
-    keys = [_key(names[index]) for index in named]
+    unnamed = [index for index, name in enumerate(names) if name == ""]
+    keys = [name_key(name) for name in names if name]
     widest = 0
     for line, cells in records:
         widest = widest or max(len(cells), len(names))
@@ -146,8 +155,12 @@ def _rows(
                     f"{path}, line {line}, column {index + 1}: '{trim(cells[index]):.40}' is in a column "
                     "with no name. Name the column or delete it."
                 )
-        kept = [cells[index] for index in named if index < len(cells)] if unnamed else cells[: len(names)]
-        if _key(kept[0]) != keys[0] or [_key(cell) for cell in kept] != keys:
+        kept = (
+            [cells[index] for index in named if index < len(cells)]
+            if len(named) < len(names)
+            else cells[: len(names)]
+        )
+        if not kept or name_key(kept[0]) != keys[0] or [name_key(cell) for cell in kept] != keys:
             yield line, kept
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim._types import Array
 from cosim.errors import ComputationError, at
+from cosim.estimation.methods import METHODS
 from cosim.estimation.running import require_history, start_estimators
 from cosim.estimation.settings import Estimator
 from cosim.grid.case import Case
@@ -94,6 +95,13 @@ def replay_file(
         scans = np.isfinite(recording.values[:, replay._channels.is_scada]).any(axis=1).sum()
         require_history(replay._estimators, len(recording.time), int(scans))
     replay.notes += recording.notes
+    for settings in scenario.estimators:
+        usual = METHODS[settings.method].models[0] if isinstance(settings.method, str) else None
+        if (settings.model or usual) == "system":
+            replay.notes.append(
+                f"{settings.label}: the system model assumes the case's loads and dispatch. If the recording "
+                "was made at others, its estimates are biased: use the machine model, or edit the case."
+            )
     try:
         for count, (time, values) in enumerate(
             zip(recording.time.tolist(), recording.values, strict=True), 1
