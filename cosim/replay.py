@@ -44,6 +44,13 @@ class Replay:
             case, self._channels, [e.name for e in self._estimators], frames, truth=False
         )
         self.notes = [*case.notes, *case.initial.notes]
+        for settings in scenario.estimators:
+            usual = METHODS[settings.method].models[0] if isinstance(settings.method, str) else None
+            if (settings.model or usual) == "system":
+                self.notes.append(
+                    f"{settings.label}: the system model assumes the case's loads and dispatch. If the recording "
+                    "was made at others, its estimates are biased: use the machine model, or edit the case."
+                )
 
     @property
     def channels(self) -> Channels:
@@ -95,13 +102,6 @@ def replay_file(
         scans = np.isfinite(recording.values[:, replay._channels.is_scada]).any(axis=1).sum()
         require_history(replay._estimators, len(recording.time), int(scans))
     replay.notes += recording.notes
-    for settings in scenario.estimators:
-        usual = METHODS[settings.method].models[0] if isinstance(settings.method, str) else None
-        if (settings.model or usual) == "system":
-            replay.notes.append(
-                f"{settings.label}: the system model assumes the case's loads and dispatch. If the recording "
-                "was made at others, its estimates are biased: use the machine model, or edit the case."
-            )
     try:
         for count, (time, values) in enumerate(
             zip(recording.time.tolist(), recording.values, strict=True), 1
