@@ -33,6 +33,7 @@ class Network:
     end_shunt: Array
     tap: Array  # complex ratio at the start
     closed: Array  # before any event
+    layout: Array | None = None  # (bus, 2): where to draw each bus
 
     @cached_property
     def _positions(self) -> dict[int, int]:

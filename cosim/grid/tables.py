@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ from cosim.grid.powerflow import PQ, PV, SLACK, Schedule
 MAX_MACHINES = MAX_BUSES  # the reduced network is dense too
 
 _REQUIRED = ("buses.csv", "branches.csv", "machines.csv")
-_FILES = (*_REQUIRED, "exciters.csv", "governors.csv", "case.toml")
+_FILES = (*_REQUIRED, "exciters.csv", "governors.csv", "layout.csv", "case.toml")
 _KINDS = {"PQ": PQ, "PV": PV, "slack": SLACK}
 _POWERS = ("p_load_mw", "q_load_mvar", "g_shunt_mw", "b_shunt_mvar", "p_gen_mw")
 _BUS_COLUMNS = ("bus", "type", "base_kv", "v_set_pu", *_POWERS)
@@ -78,6 +78,8 @@ def read_case(folder: Path) -> Case:
     with source.rows("branches.csv", _BRANCH_COLUMNS) as rows:
         branches = _read_branches(rows, index)
     network = Network(folder.resolve().name, np.array(list(index)), base_kv, shunt, *branches)
+    with source.rows("layout.csv", ("bus", "x", "y")) as rows:
+        network = replace(network, layout=_read_layout(rows, index, source.notes))
     generator_bus, machines, devices = _read_units(source, index, frequency)
     _check_sources(buses, network, schedule, generator_bus)
     share = machines["rating"] / np.bincount(generator_bus, machines["rating"])[generator_bus]
@@ -174,6 +176,17 @@ def _read_branches(rows: list[Row], index: dict[int, int]) -> tuple[Array, ...]:
         # A Network has its taps at the start.
         start[k], end[k] = ends if row.choice("tap_side", ("from", "to"), "from") == "from" else ends[::-1]
     return start, end, circuit, impedance, charging, charging, tap, np.ones(len(rows), bool)
+
+
+def _read_layout(rows: list[Row], index: dict[int, int], notes: list[str]) -> Array | None:
+    """A layout that no longer fits the buses is set aside: a picture should not stop a run."""
+    if not rows:
+        return None
+    places = {number: (rows[k].number("x"), rows[k].number("y")) for number, k in _number_buses(rows).items()}
+    if missing := [number for number in index if number not in places]:
+        notes.append(f"layout.csv is not used, because it has no row for bus {listing(missing)}.")
+        return None
+    return np.array([places[number] for number in index])
 
 
 def _label(row: Row) -> str:

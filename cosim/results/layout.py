@@ -50,6 +50,22 @@ def coordinates(case: Case, channels: Channels, estimators: Sequence[str]) -> di
     }
 
 
+def _network(case: Case) -> dict[str, Any]:
+    """What a diagram needs. Positions that the case lacks are left for the report to find."""
+    network, buses = case.network, case.buses
+    x, y = np.full((2, len(buses)), np.nan) if network.layout is None else network.layout.T.copy()
+    variables = {
+        "branch_from": ("branch", buses[network.start], "bus at the branch's start"),
+        "branch_to": ("branch", buses[network.end], "bus at the branch's end"),
+        "branch_circuit": ("branch", network.circuit.copy(), "number among parallel branches"),
+        "branch_closed": ("branch", network.closed.copy(), "whether it is closed before any event"),
+        "generator_bus": ("generator", buses[case.generator_bus], "bus of the generator"),
+        "bus_x": ("bus", x, "position in the diagram, rightwards"),
+        "bus_y": ("bus", y, "position in the diagram, upwards"),
+    }
+    return {name: (along, values, {"long_name": text}) for name, (along, values, text) in variables.items()}
+
+
 def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, Any]) -> xr.Dataset:
     """Attributes that are neither text nor a number are stored as JSON."""
     case = recorder.case
@@ -68,6 +84,7 @@ def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, 
         recorder.judges.copy(),
         {"long_name": "whether it judges its data"},
     )
+    variables |= _network(case)
     labels = coordinates(case, recorder.channels, recorder.estimators)
     labels["time"] = ("time", recorder.time, {"units": "s"})
     attributes = {

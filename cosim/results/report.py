@@ -40,7 +40,8 @@ def render(data: xr.Dataset, metrics: pd.DataFrame) -> str:
     time = data["time"].values
     sections = [section for build in BUILDERS for section in build(data)] if time.size else []
     series = list(_series_in([section.content for section in sections]))
-    most = frames_that_fit(series, time.size, _SERIES_CHARACTERS)
+    diagram = sum(len(json.dumps(section.content)) for section in sections if section.kind == "diagram")
+    most = frames_that_fit(series, time.size, max(_SERIES_CHARACTERS - diagram, _SERIES_CHARACTERS // 4))
     thinned = most < time.size
     marks = curves.event_marks(data)
     payload = {

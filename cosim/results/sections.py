@@ -9,6 +9,7 @@ import xarray as xr
 
 from cosim.results import curves
 from cosim.results.curves import Comparison
+from cosim.results.diagram import diagram_content
 from cosim.results.inflation import inflated_noise
 from cosim.results.packing import Series, pack_flags
 
@@ -28,6 +29,21 @@ class Section:
     title: str
     caption: str = ""
     content: dict[str, Any] = field(default_factory=dict)
+
+
+def one_line_diagram(data: xr.Dataset) -> Iterator[Section]:
+    if "branch_from" not in data:
+        return
+    content = diagram_content(data, _flag_rows(data)[1])
+    caption = (
+        f"{'. '.join(content.pop('sources'))}. A needle points up at the centre of inertia's angle, "
+        "and turns anticlockwise as its rotor leads."
+    )
+    if len(content["times"]) < data.sizes["time"]:
+        caption += (
+            " The slider skips frames but no switching, and shows any flag raised before its next frame."
+        )
+    yield Section("diagram", "diagram", "One-line diagram", caption, content)
 
 
 def trajectories(data: xr.Dataset) -> Iterator[Section]:
@@ -119,4 +135,4 @@ def _comparisons(
         yield Section(f"{noun.lower()}-estimates", "comparison", title, content=content)
 
 
-BUILDERS = (machine_estimates, bus_estimates, trajectories, bad_data)
+BUILDERS = (one_line_diagram, machine_estimates, bus_estimates, trajectories, bad_data)

@@ -2,6 +2,7 @@
 const run = JSON.parse(document.getElementById("run").textContent);
 const [BLUE, RED, GREEN, , ORANGE] = run.colours.palette;
 const DASHES = ["solid", "dash", "dot", "dashdot"];
+const PLOT_OPTIONS = { responsive: true, displaylogo: false, showTips: false, showSendToCloud: false, modeBarButtonsToRemove: ["select2d", "lasso2d"], toImageButtonOptions: { format: "svg" } };
 
 // Unpacking: the inverse of packing.py.
 
@@ -27,7 +28,7 @@ function cells(rows) {
 /** Plotly reads labels as markup; a user's words must stay words. */
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const unique = (items) => [...new Set(items)];
-const yAxis = (title, more) => ({ title: { text: plain(title) }, automargin: true, zeroline: false, exponentformat: "e", ...more });
+const yAxis = (title, more) => ({ title: { text: plain(title), standoff: 14 }, automargin: true, zeroline: false, exponentformat: "e", ...more });
 
 /** Add a menu of [value, text] options. */
 function selector(controls, title, options, onChange) {
@@ -103,7 +104,7 @@ function draw(plot, traces, { shapes = [], xaxis = {}, ...layout }) {
     shapes: [...shapes, ...eventShapes],
     annotations,
     ...layout,
-  }, { responsive: true, displaylogo: false, showTips: false, showSendToCloud: false, modeBarButtonsToRemove: ["select2d", "lasso2d"], toImageButtonOptions: { format: "svg" } });
+  }, PLOT_OPTIONS);
 }
 
 /** Shading where a place's channels were corrupted, and a strip of ticks where they were flagged. */
@@ -140,7 +141,7 @@ const drawers = {
       const dash = DASHES[Math.floor(index / colours.length) % DASHES.length];
       return curve(name, time, value, { color: colours[index % colours.length], dash });
     });
-    draw(plot, traces, { height: 400, yaxis: yAxis(axis), hovermode: "closest" });
+    draw(plot, traces, { height: 440, yaxis: yAxis(axis), hovermode: "closest" });
   },
 
   comparison({ noun, estimators, views, truths }, plot, controls) {
@@ -208,7 +209,9 @@ const drawers = {
   },
 };
 
-for (const [key, content] of Object.entries(run.sections)) {
-  const section = document.getElementById(key);
-  drawers[content.kind](content, section.querySelector(".plot"), section.querySelector(".controls"));
+function drawSections() {
+  for (const [key, content] of Object.entries(run.sections)) {
+    const section = document.getElementById(key);
+    drawers[content.kind](content, section.querySelector(".plot"), section.querySelector(".controls"));
+  }
 }

@@ -1,0 +1,118 @@
+// The one-line diagram, from the content that diagram.py makes. Lengths are in bus spacings.
+
+const VOLTAGE_COLOURS = [[0, "#8c2d04"], [0.35, "#ec7014"], [0.55, "#fec44f"], [0.75, "#f7f7f7"], [1, "#2166ac"]];
+const [LOWEST, HIGHEST] = [0.7, 1.1];
+
+/** Faults, branches and tripped units at a stop of the slider. */
+function condition({ buses, branches, switchings }, stop) {
+  const now = { faults: buses.map(() => 0), closed: branches.map((branch) => Boolean(branch[3])), tripped: new Set() };
+  for (const change of switchings.filter((one) => one.stop <= stop)) {
+    if ("fault" in change) now.faults[change.fault] += change.by;
+    if ("branch" in change) now.closed[change.branch] = change.closed;
+    if ("tripped" in change) now.tripped.add(change.tripped);
+  }
+  return now;
+}
+
+/** The two ends of each branch, with parallel ones side by side. */
+function branchPaths({ points, branches }) {
+  const pair = ([a, b]) => [Math.min(a, b), Math.max(a, b)];
+  const groups = {};
+  branches.forEach((branch, k) => (groups[pair(branch)] ??= []).push(k));
+  return branches.map((branch, k) => {
+    const [[x0, y0], [x1, y1]] = pair(branch).map((bus) => points[bus]);
+    const group = groups[pair(branch)];
+    const shift = (0.1 * (group.indexOf(k) - (group.length - 1) / 2)) / (Math.hypot(x1 - x0, y1 - y0) || 1);
+    const [dx, dy] = [shift * (y0 - y1), shift * (x1 - x0)];
+    return [[x0 + dx, y0 + dy], [x1 + dx, y1 + dy]];
+  });
+}
+
+drawers.diagram = (content, plot, controls) => {
+  const { buses, points, branches, generators, homes, dials, pmus, stops, times, flagged } = content;
+  const [voltages, angles, paths] = [floats(content.voltage), floats(content.angle), branchPaths(content)];
+  const flags = flagged.map((rows) => rows.map(([name, bus, bits]) => ({ name, bus, bits: bytes(bits) })));
+  const ranges = [0, 1].map((axis) => {
+    const values = [...points, ...dials].map((point) => point[axis]);
+    return [Math.min(...values) - 0.5, Math.max(...values) + 0.5];
+  });
+  const [wide, high] = ranges.map(([low, top]) => top - low);
+  const pixels = Math.min(90, Math.max(plot.clientWidth - 110, 200) / wide, 640 / high); // to a bus spacing
+  const size = Math.max(5, Math.min(30, 0.42 * pixels));
+  const height = Math.max(280, Math.round(pixels * high) + 60);
+  plot.style.height = `${height}px`;
+
+  const label = controls.appendChild(document.createElement("label"));
+  const slider = Object.assign(document.createElement("input"), { type: "range", name: "time", max: stops.length - 1, value: 0, oninput: update });
+  label.append("Time", slider);
+  const estimator = flags.length ? selector(controls, "Flags of", content.estimators.map((name, i) => [String(i), name]), update) : null;
+  if (estimator) estimator.value = String(Math.max(0, flags.findIndex((rows) => rows.length)));
+  const readout = controls.appendChild(document.createElement("output"));
+  update();
+
+  function update() {
+    const stop = Number(slider.value);
+    const frame = content.frameOfStop[stop];
+    const now = condition(content, stop);
+    const voltage = voltages.slice(frame * buses.length, (frame + 1) * buses.length);
+    const angle = angles.slice(frame * generators.length, (frame + 1) * generators.length);
+    const raised = (flags[estimator?.value] ?? []).filter(({ bits }) => (bits[frame >> 3] >> (7 - (frame & 7))) & 1);
+    const where = (items, test) => [...items.keys()].filter(test);
+    const faulted = where(buses, (bus) => now.faults[bus] > 0);
+    const open = where(branches, (k) => !now.closed[k]);
+    const running = where(generators, (unit) => !now.tripped.has(unit));
+
+    const xy = (places) => ({ x: places.map(([x]) => x), y: places.map(([, y]) => y) });
+    const lines = (name, pieces, line) => ({ name, ...xy(pieces.flatMap((piece) => [...piece, [null, null]])), mode: "lines", line, hoverinfo: "skip", showlegend: Boolean(name) });
+    const marks = (name, places, marker, more) => ({ name, ...xy(places), mode: "markers", marker: { opacity: 1, ...marker }, hoverinfo: more?.hovertext ? "text" : "skip", ...more });
+    const at = (indices) => indices.map((bus) => points[bus]);
+    const describe = (bus) => [
+      `bus ${buses[bus]}: ${Number.isFinite(voltage[bus]) ? `${voltage[bus].toFixed(3)} pu` : "voltage unknown"}`,
+      ...raised.filter((flag) => flag.bus === bus).map(({ name }) => `${plain(name)} flagged`),
+    ].join("<br>");
+    const busMarks = (indices, marker) => marks("Bus", at(indices), { size, line: { color: "#444", width: 1 }, ...marker }, {
+      mode: content.labelled && size >= 14 ? "markers+text" : "markers", showlegend: false, text: indices.map((bus) => String(buses[bus])), hovertext: indices.map(describe),
+      textfont: { size: Math.min(13, 0.52 * size), color: indices.map((bus) => (voltage[bus] < 0.8 || voltage[bus] > 1.075 ? "#fff" : "#000")) },
+    });
+    const known = where(buses, (bus) => Number.isFinite(voltage[bus]));
+    const turning = running.filter((unit) => Number.isFinite(angle[unit]));
+    const needle = (unit) => {
+      const [[x, y], turn, length] = [dials[unit], (angle[unit] * Math.PI) / 180, (0.5 * size) / pixels];
+      return [[x, y], [x - length * Math.sin(turn), y + length * Math.cos(turn)]];
+    };
+    const traces = [
+      lines("", [...paths.filter((_, k) => now.closed[k]), ...running.map((unit) => [points[homes[unit]], dials[unit]])], { color: "#777", width: 1.4 }),
+      lines("Open line", open.map((k) => paths[k]), { color: RED, width: 2.5, dash: "dot" }),
+      marks("Fault", at(faulted), { symbol: "star", size: 1.8 * size, color: "#F0E442", line: { color: "#000", width: 1.5 } }),
+      marks("PMU", at(pmus), { symbol: "square-open", size: 1.2 * size, color: BLUE, line: { width: 1.6 } }),
+      marks("Flagged channel", at(unique(raised.map(({ bus }) => bus))), { symbol: "diamond-open", size: 1.4 * size, color: "#CC79A7", line: { width: 3 } }),
+      busMarks(where(buses, (bus) => !Number.isFinite(voltage[bus])), { color: "#bbb" }),
+      busMarks(known, {
+        color: known.map((bus) => voltage[bus]), colorscale: VOLTAGE_COLOURS, cmin: LOWEST, cmax: HIGHEST,
+        colorbar: { title: { text: "Voltage (pu)", side: "right" }, thickness: 14, lenmode: "pixels", len: 220, tickvals: [LOWEST, 0.8, 0.9, 1, HIGHEST], ticktext: [`≤ ${LOWEST}`, "0.8", "0.9", "1.0", `≥ ${HIGHEST}`] },
+      }),
+      marks("Generator", running.map((unit) => dials[unit]), { size, color: "#e3f4ee", line: { color: GREEN, width: 1.6 } }, {
+        hovertext: running.map((unit) => `${plain(generators[unit])}: ${Number.isFinite(angle[unit]) ? `${angle[unit].toFixed(1)}°` : "angle unknown"}`),
+      }),
+      lines("Rotor angle", turning.map(needle), { color: "#000", width: 2 }),
+      marks("Tripped", [...now.tripped].map((unit) => dials[unit]), { symbol: "circle-x-open", size, color: RED }),
+    ];
+    Plotly.react(plot, traces.filter(({ x }) => x.length), {
+      height, margin: { l: 10, r: 100, t: 24, b: 36, autoexpand: false }, uirevision: "keep the zoom", hovermode: "closest",
+      font: { family: "system-ui, sans-serif", size: 13 },
+      xaxis: { visible: false, range: [...ranges[0]] }, yaxis: { visible: false, range: [...ranges[1]], scaleanchor: "x" },
+      showlegend: true, legend: { orientation: "h", y: 0, yanchor: "top", itemsizing: "constant", itemclick: false, itemdoubleclick: false },
+    }, PLOT_OPTIONS);
+
+    const seconds = (time) => `${Number(time.toFixed(4))} s`;
+    const few = (heading, names) => names.length && `${heading} ${names.slice(0, 4).join(", ")}${names.length > 4 ? ` and ${names.length - 4} more` : ""}`;
+    readout.textContent = [
+      seconds(stops[stop]) + (times[frame] > stops[stop] ? ` (values from the next frame, ${seconds(times[frame])})` : ""),
+      few("fault at bus", faulted.map((bus) => buses[bus])),
+      few("open:", open.map((k) => branches[k]).map(([a, b, circuit]) => `${buses[a]}-${buses[b]}${circuit === 1 ? "" : ` circuit ${circuit}`}`)),
+      few("tripped:", [...now.tripped].map((unit) => generators[unit])),
+      few("flagged:", raised.map(({ name }) => name)),
+    ].filter(Boolean).join(" · ");
+    slider.setAttribute("aria-valuetext", seconds(stops[stop]));
+  }
+};
