@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cosim import __version__
-from cosim.cli import analysis, datasets, listing, runs, streams
+from cosim.cli import analysis, datasets, labs, listing, runs, streams
 from cosim.errors import ComputationError, InputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -22,6 +22,7 @@ app.command()(analysis.modes)
 app.command()(analysis.cct)
 app.command()(datasets.dataset)
 app.command()(streams.stream)
+app.command()(labs.labs)
 
 
 def _show_version(wanted: bool) -> None:
