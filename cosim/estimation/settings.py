@@ -59,7 +59,7 @@ class ModelFault(Settings):
 
     @model_validator(mode="after")
     def _does_something(self) -> Self:
-        if self.value is None and self.factor == 1 and self.offset == 0:
+        if not {"value", "factor", "offset"} & self.model_fields_set:
             raise ValueError("a fault needs a value, a factor or an offset.")
         if self.end is not None and self.end <= self.start:
             raise ValueError(f"end, {self.end:g} s, must be after start, {self.start:g} s.")

@@ -6,7 +6,7 @@ import json
 from functools import cached_property
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import xarray as xr
@@ -38,6 +38,11 @@ class Run:
         """What was assumed, changed or left out."""
         return json.loads(self.data.attrs["notes"])
 
+    @property
+    def events(self) -> list[dict[str, Any]]:
+        """What happened, in order: each event's own keys, with its `source` and a `label`."""
+        return json.loads(self.data.attrs["events"])
+
     @cached_property
     def metrics(self) -> pd.DataFrame:
         return score(self.data)
@@ -65,7 +70,7 @@ class Run:
 
     def _repr_html_(self) -> str:
         """The summary that a notebook shows."""
-        happened = [f"{event['at']:g} s: {event['label']}" for event in json.loads(self.data.attrs["events"])]
+        happened = [f"{event['at']:g} s: {event['label']}" for event in self.events]
         lines = "".join(f"<li>{escape(line)}</li>" for line in (*happened[:20], *self.notes))
         scores = self.metrics.drop(columns="availability").dropna(axis=1, how="all")
         table = scores.to_html(index=False, na_rep="", float_format="{:.3g}".format) if len(scores) else ""
