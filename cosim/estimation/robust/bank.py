@@ -61,6 +61,7 @@ _LEADERS = 3  # how many of them may also meet an event or a reset
 _POOL = KEPT + 4 * _LEADERS + 1
 _REACH, _SUDDEN_REACH = 25.0, 9.0  # an account this much less probable than the best is dropped
 _ASTRAY = 0.1  # pu from the usual voltage
+_BLIND, _SETTLING_TIME = 0.015, 0.6  # rad, s
 _SURPRISED = 12.0  # χ²
 _ACTIVITY_MEMORY = 0.2  # s
 _SUSPICION_MEMORY = 0.3  # s
@@ -214,8 +215,12 @@ def _update(
     overload = max(math.hypot(mean[I_D], mean[I_Q]) - m.rating, 0.0) * m.xd1
     looseness = (sample[USUAL, 1] + overload) ** 2 / max(dt, 1e-9)
     account.score = branch.score - 0.5 * min(residual[0] ** 2 / looseness, 4.0)
+    account.settling = parent.settling - dt
     doubted = branch.junk | (branch.biased if branch.kind != STEADY else 0)
     if (doubted & 1 or math.isnan(measured[0])) and (doubted & 2 or math.isnan(measured[1])):
+        if covariance[DELTA, DELTA] > _BLIND**2:
+            account.settling = _SETTLING_TIME
+            account.score -= _IDLE_COST * dt if branch.biased & CURRENT else 0.0
         # Whatever was learnt from a voltage that is now called junk, or has led this far astray, is unsure.
         misled = 0.03**2 if parent.biased & VOLTAGE and branch.junk & VOLTAGE else 0.0
         misled += 4 * max(abs(residual[0]) - _ASTRAY - overload, 0.0) ** 2 * dt
@@ -247,7 +252,7 @@ def start_afresh(
     m: Any, at_rest: Array, variance: Array, account: Any, mean: Array, covariance: Array
 ) -> None:
     """An account that knows nothing but this frame."""
-    account.score = account.activity = account.suspicion = 0.0
+    account.score = account.activity = account.suspicion = account.settling = 0.0
     account.kind = account.biased = account.junk = account.suspect = 0
     account.relied_on, account.newborn = EVERY, False
     mean[:], covariance[:] = 0.0, 0.0

@@ -215,7 +215,7 @@ def branch_out(
             elif not junk & account.biased:
                 count = _offer_same_bias(branches, count, account, as_junk, parent, junk)
             # A bias can be learnt only against the other phasor.
-            if not unbiased or present != EVERY or junk == EVERY:
+            if not unbiased or present != EVERY or junk == EVERY or account.settling > 0:
                 continue
             for row in range(4 if junk == 0 and not closing else 0):
                 begun = score - _DRIFT_COST - (_VOLTAGE_COST if row < 2 else 0.0)

@@ -46,6 +46,7 @@ ACCOUNT = np.dtype(
         ("activity", float),  # variance a second of the current's rate of change, as lately seen
         ("suspect", np.int64),  # the channels last found bad
         ("suspicion", float),  # 1 while they are, fading afterwards
+        ("settling", float),  # seconds until a state that was blind is sure enough to learn a bias against
         ("newborn", np.bool_),  # started afresh from a recent frame, and yet to prove itself
         ("relied_on", np.int64),  # after a jump or a reset: the channels that it was inferred from
     ]
