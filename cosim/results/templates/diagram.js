@@ -40,6 +40,8 @@ drawers.diagram = (content, plot, controls) => {
   const pixels = Math.min(90, Math.max(plot.clientWidth - 110, 200) / wide, 640 / high); // to a bus spacing
   const size = Math.max(5, Math.min(30, 0.42 * pixels));
   const height = Math.max(280, Math.round(pixels * high) + 60);
+  const spare = ((height - 60) / pixels - high) / 2; // or a flat network would be enlarged past `pixels`
+  ranges[1] = [ranges[1][0] - spare, ranges[1][1] + spare];
   plot.style.height = `${height}px`;
 
   const label = controls.appendChild(document.createElement("label"));
