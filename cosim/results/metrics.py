@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from cosim._types import Array
+from cosim.grid.devices import INFINITE_INERTIA
 from cosim.pmu.channels import wrap
 
 SETTLING_TIME = 0.5  # s
@@ -43,13 +44,15 @@ def _errors(estimate: Array, truth: Array, std: Array | None, unit: str, settled
 def _quantities(data: xr.Dataset, index: int) -> Iterator[tuple[str, str, Array, Array | None, Array | None]]:
     """Name, unit, estimate, truth and standard deviation, each (time, place)."""
     known = "truth" in data
+    # An infinite bus has nothing to estimate.
+    states = data["truth"].where(data["inertia"] < INFINITE_INERTIA).values if known else None
     estimate, std = data["estimate"].values[index], data["estimate_std"].values[index]
     for k, (state, unit) in enumerate(zip(data["state"].values, data["state_unit"].values, strict=True)):
         yield (
             str(state),
             str(unit),
             estimate[..., k],
-            data["truth"].values[..., k] if known else None,
+            None if states is None else states[..., k],
             std[..., k],
         )
     for name, unit in (("vm", "pu"), ("va", "rad")):

@@ -1,0 +1,119 @@
+"""What users are promised: the public surface, and stored files."""
+
+import inspect
+import shutil
+import subprocess
+import sys
+import typing
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import typer
+from common import DATA
+
+import cosim
+from cosim._settings import Settings
+from cosim.cli.main import app
+from cosim.datasets.spec import Spec
+from cosim.estimation.methods import METHODS, MODELS
+from cosim.pmu.mapping import Mapping
+
+LISTED = Path(__file__).with_name("public_surface.txt")
+STORED = DATA / "format-1"
+
+
+def arguments(function):
+    shown = [p for p in inspect.signature(function).parameters.values() if p.name not in ("self", "cls")]
+    return ", ".join(
+        "*" * (p.kind == p.KEYWORD_ONLY) + p.name + "=" * (p.default is not p.empty) for p in shown
+    )
+
+
+def tables_in(annotation, found):
+    if inspect.isclass(annotation) and issubclass(annotation, Settings) and annotation not in found:
+        found.add(annotation)
+        for field in annotation.model_fields.values():
+            tables_in(field.annotation, found)
+    for part in typing.get_args(annotation):
+        tables_in(part, found)
+    return found
+
+
+def surface():
+    """A line for each promise. A star marks a keyword-only argument, and = one with a default."""
+    for name in set(dir(cosim)) - {"__version__"}:
+        thing = getattr(cosim, name)
+        plain = inspect.isclass(thing) and issubclass(thing, Settings | Exception)
+        yield f"cosim.{name}" if plain else f"cosim.{name}({arguments(thing)})"
+        for member, value in vars(thing).items() if inspect.isclass(thing) else ():
+            if not member.startswith(("_", "model_")):
+                function = getattr(value, "__func__", value)
+                yield f"cosim.{name}.{member}" + (
+                    f"({arguments(function)})" if inspect.isfunction(function) else ""
+                )
+    for table in tables_in(cosim.Scenario | Spec | Mapping, set()):
+        kind = getattr(table.model_fields.get("type"), "annotation", None)
+        title = (
+            f"type = {typing.get_args(kind)[0]}"
+            if typing.get_origin(kind) is typing.Literal
+            else table.__name__
+        )
+        yield from (f"key of {title}: {key}" for key in table.model_fields)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"cosim {name} {option}" for parameter in command.params for option in parameter.opts)
+        yield f"cosim {name}"
+    yield from (f"method {name} on {model}" for name, method in METHODS.items() for model in method.models)
+    yield from (f"model {name}" for name in MODELS)
+
+
+def test_the_public_surface_is_the_listed_one():
+    listed, present = set(LISTED.read_text().splitlines()), set(surface())
+    assert sorted(listed - present) == [], "these were promised"
+    assert sorted(present - listed) == [], "list these, and so promise them, or make them private"
+
+
+def test_a_format_1_run_opens_whole(tmp_path):
+    run = cosim.load(STORED / "run")
+    assert run.status == "completed" and run.events[0]["bus"] == 7
+    with netCDF4.Dataset(STORED / "run" / "run.nc") as stored:
+        for name, variable in stored.variables.items():
+            np.testing.assert_array_equal(run.data[name], np.ma.getdata(variable[:]))
+    assert run.metrics.query("state == 'delta'")["rmse"].between(0, 0.1).all() and "errors" in run.plot()
+    assert (run.save(tmp_path) / "report.html").exists()
+
+
+def test_a_format_1_dataset_opens_whole_and_its_rows_run_again():
+    folder = STORED / "dataset"
+    with cosim.open_dataset(folder) as data:
+        assert data["class"].values.tolist() == ["fault", "quiet"] * 2
+        again = cosim.run(cosim.dataset_scenario(folder, 2)).data
+        np.testing.assert_allclose(data.measured[2], again.measured, atol=1e-3)
+    assert cosim.load_windows(folder, 3, before_event=1)[0].shape[:2] == (2, 3)
+
+
+def test_a_newer_format_gets_a_clear_message(tmp_path):
+    copy = shutil.copytree(STORED, tmp_path / "copy")
+    with netCDF4.Dataset(copy / "run" / "run.nc", "a") as stored:
+        stored.format_version = 99
+    manifest = copy / "dataset" / "dataset.json"
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 99'))
+    for opener, name in ((cosim.load, "run"), (cosim.open_dataset, "dataset")):
+        with pytest.raises(cosim.InputError, match="has format 99.*Upgrade cosim"):
+            opener(copy / name)
+
+
+def test_a_second_run_compiles_nothing():
+    program = """
+import andes.core.model, cosim
+from numba.core import event
+andes.core.model.Model.prepare = None
+with event.install_recorder("numba:compile") as compiled:
+    for engine in ("fast", "andes"):
+        cosim.run(cosim.Scenario(case="ieee9", duration=0.1), engine=engine)
+assert not compiled.buffer, compiled.buffer[0][1].data
+"""
+    for engine in ("fast", "andes"):
+        cosim.run(cosim.Scenario(case="ieee9", duration=0.1), engine=engine)
+    subprocess.run([sys.executable, "-c", program], check=True)
