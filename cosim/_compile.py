@@ -63,5 +63,10 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """For the small helpers of a hot loop."""
-    return _compile(function, forceinline=True)
+    """For the small helpers of a hot loop. They must allocate nothing."""
+    return _compile(function, forceinline=True, _nrt=False)
+
+
+def leaf(function: Callable[..., Any]) -> Any:
+    """For a kernel that allocates nothing. Counting references to its arrays would cost more than its arithmetic."""
+    return _compile(function, _nrt=False)

@@ -7,7 +7,7 @@ from collections import Counter
 
 import numpy as np
 
-from cosim._compile import compiled, inlined
+from cosim._compile import compiled, inlined, leaf
 from cosim._types import Array
 from cosim.errors import InputError, listing
 from cosim.grid.case import Case
@@ -43,7 +43,7 @@ def workspace(rows: int, count: int) -> tuple[Array, Array, Array]:
     return np.zeros((N_SCRATCH, count)), np.zeros((count, count)), np.zeros((3, rows, count))
 
 
-@compiled
+@leaf
 def derivative(
     machines: Array, references: Array, x: Array, dx: Array, g: Array, b: Array, stators: Array, system: Array
 ) -> None:

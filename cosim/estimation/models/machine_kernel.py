@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._compile import compiled, inlined
+from cosim._compile import compiled, inlined, leaf
 from cosim._types import Array
 from cosim.grid.devices import DELTA, EFD, N_STATES, OMEGA, limit, rates, stator_current, stator_voltage
 from cosim.grid.dynamics import runge_kutta_stage
@@ -47,7 +47,7 @@ def to_rotor(magnitude: float, angle: float, delta: float) -> tuple[float, float
     return magnitude * math.sin(delta - angle), magnitude * math.cos(delta - angle)
 
 
-@compiled
+@leaf
 def integrate(
     m: Any, drive: Any, x: Array, path: Array, by_voltage: bool, dt: float, steps: int, work: Array
 ) -> None:

@@ -7,26 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from cosim._compile import compiled
+from cosim._compile import compiled, leaf
 from cosim._types import Array
-from cosim.estimation.models.machine_kernel import I_D, I_Q, N_EXTENDED, to_rotor, wrapped
+from cosim.estimation.models.machine_kernel import I_D, I_Q, N_EXTENDED, wrapped
 from cosim.estimation.robust.branching import (
     BRANCH,
     DRIFT,
-    EVENT_COST,
     KEEP,
     MAX_BRANCHES,
     MEASURED,
     NEWBORN,
     REBIRTH_COST,
-    RESET_COST,
-    ROTATION_COST,
     SINCE_JUMP,
     STEP,
     USUAL,
     VARIANCE,
     branch_out,
-    scale_free,
 )
 from cosim.estimation.robust.hypothesis import (
     ACCOUNT,
@@ -35,26 +31,19 @@ from cosim.estimation.robust.hypothesis import (
     EVERY,
     GAIN,
     GAIN_RATE,
-    N_SLOPES,
     PHASE,
     RATE_D,
     SIZE,
     STEADY,
-    TIMING,
     VOLTAGE,
     absorb,
-    add_outer,
-    add_process_noise,
     assign,
-    doubt_current,
     has_slot,
     linearise,
-    magnitude_error,
-    move,
     offset_unit,
-    transition,
 )
-from cosim.grid.devices import DELTA, N_STATES, OMEGA, stator_current
+from cosim.estimation.robust.prediction import AT_REST, RESET, add_event, add_reset, predict, start_afresh
+from cosim.grid.devices import DELTA, OMEGA
 
 KEPT = 12  # accounts for each machine
 _LEADERS = 3  # how many of them may also meet an event or a reset
@@ -69,108 +58,15 @@ _IDLE_COST = 25.0  # a second, for a bias that cannot be told from none
 _LEAST_BIAS = (0.005, 0.008)  # of the voltage, and of the current, whose errors show less
 _DRIFT_STD = 0.1  # a second: the likely rate of a new drift
 
-# Rows of the `model` array, each as long as the extended state.
-NOISE, BEND, RESET, LIMIT, FORCED_FACTOR, FORCED_OFFSET, AT_REST, N_MODEL = range(8)
 
-
-@compiled
-def _predict(
-    m: Any, drive: Any, model: Array, dt: float, steps: int, old: Any, changes: Array, pool: Any, first: int
-) -> Array:
-    """Put the predictions of the `old` accounts into the pool from `first` on. Returns the sensitivities."""
-    accounts, means, covariances = old
-    slopes, matrices, direction = np.empty((N_STATES, N_SLOPES)), np.empty((2, SIZE, SIZE)), np.empty(SIZE)
-    moved = move(m, drive, means, changes, dt, steps, slopes)
-    matrix, product = matrices[0], matrices[1]
-    transition(slopes, dt, matrix)
-    for k in range(len(accounts)):
-        pool[0][first + k] = accounts[k]
-        account, mean, covariance = pool[0][first + k], pool[1][first + k], pool[2][first + k]
-        np.dot(matrix, means[k], mean)
-        np.dot(matrix, covariances[k], product)
-        np.dot(product, matrix.T, covariance)
-        add_process_noise(m, account, covariance, slopes, model[NOISE], model[BEND], dt, direction)
-        mean[I_D], mean[I_Q] = means[k, I_D] + changes[k, 0], means[k, I_Q] + changes[k, 1]
-        for row in range(N_EXTENDED):
-            value = moved[row, k] if row < N_STATES else mean[row]
-            mean[row] = value * model[FORCED_FACTOR, row] + model[FORCED_OFFSET, row]
-            # No machine can move this fast, so the prediction is at fault: stay put, less surely.
-            if dt > 0 and abs(mean[row] - means[k, row]) > model[LIMIT, row]:
-                mean[row] = means[k, row]
-                covariance[row, row] += (model[LIMIT, row] / 3) ** 2
-    return slopes
-
-
-@compiled
-def _implied_current(m: Any, mean: Array, biased: int, measured: Array, source: int) -> tuple[float, float]:
-    row = 0 if source == VOLTAGE else 2
-    gain, offset = magnitude_error(m, mean, biased, row)
-    d, q = to_rotor(
-        (measured[row] - offset) / gain,
-        measured[row + 1] - (mean[PHASE] if biased >> row & 2 else 0.0),
-        mean[DELTA],
-    )
-    return stator_current(m, mean.reshape(SIZE, 1), 0, d, q) if source == VOLTAGE else (d, q)
-
-
-@compiled
-def _add_event(
-    m: Any,
-    drive: Any,
-    model: Array,
-    dt: float,
-    steps: int,
-    old: Any,
-    k: int,
-    sample: Array,
-    source: int,
-    pool: Any,
-    slot: int,
-) -> None:
-    """Account `k`, had the true current jumped during the step to what the `source` phasor says."""
-    i_d, i_q = _implied_current(m, pool[1][k], old[0][k].biased, sample[MEASURED], source)
-    change = np.empty((1, 2))
-    change[0, 0], change[0, 1] = i_d - old[1][k, I_D], i_q - old[1][k, I_Q]
-    one = old[0][k : k + 1], old[1][k : k + 1], old[2][k : k + 1]
-    slopes = _predict(m, drive, model, dt, steps, one, change, pool, slot)
-    account, covariance, direction = pool[0][slot], pool[2][slot], np.zeros(SIZE)
-    jump = math.hypot(i_d - pool[1][k, I_D], i_q - pool[1][k, I_Q])
-    for row in range(N_STATES):
-        direction[row] = slopes[row, TIMING]
-    add_outer(covariance, direction, 1 / 12)
-    # The wide Gaussian only frees the current. The score swaps its density for that of such a jump.
-    width = m.rating + jump
-    doubt_current(covariance, slopes, width**2, 0.0, direction)
-    account.score += scale_free(jump, 0.01 * m.rating, 2) + math.log(2 * math.pi * width**2) - EVENT_COST
-    for row in range(N_EXTENDED):
-        covariance[row, row] += model[BEND, row] * jump**2
-    for axis in range(2):
-        covariance[RATE_D + axis, RATE_D + axis] += (3 * jump) ** 2
-    account.activity += min(jump, m.rating) ** 2 * 9
-    account.relied_on = source
-
-
-@compiled
-def _add_reset(model: Array, k: int, whole: bool, pool: Any, slot: int) -> None:
-    """Account `k`, if the data is good and its state is wrong: wholly, or only in the angle reference."""
-    accounts, means, covariances = pool
-    accounts[slot] = accounts[k]
-    assign(means[slot], means[k])
-    assign(covariances[slot], covariances[k])
-    accounts[slot].score -= RESET_COST + REBIRTH_COST * accounts[k].suspicion if whole else ROTATION_COST
-    accounts[slot].relied_on = EVERY
-    for row in range(N_EXTENDED if whole else 0):
-        covariances[slot, row, row] += model[RESET, row]
-    covariances[slot, DELTA, DELTA] += 0.0 if whole else 0.3**2
-
-
-@compiled
+@leaf
 def _update(
     m: Any, branch: Any, sample: Array, dt: float, pool: Any, account: Any, mean: Array, covariance: Array
 ) -> None:
     """Make a branch into an account: change its bias as the branch says, and take in the frame."""
     parent, measured = pool[0][branch.parent], sample[MEASURED]
-    scratch, prior = np.empty((8, SIZE)), pool[2][branch.parent].copy()
+    scratch, prior = pool[3], pool[2][_POOL]
+    assign(prior, pool[2][branch.parent])
     slope, cross, residual, about, start = scratch[:4], scratch[4], scratch[5], scratch[6], scratch[7]
     assign(start, pool[1][branch.parent])
     if branch.action != KEEP:
@@ -248,21 +144,6 @@ def _update(
 
 
 @compiled
-def start_afresh(
-    m: Any, at_rest: Array, variance: Array, account: Any, mean: Array, covariance: Array
-) -> None:
-    """An account that knows nothing but this frame."""
-    account.score = account.activity = account.suspicion = account.settling = 0.0
-    account.kind = account.biased = account.junk = account.suspect = 0
-    account.relied_on, account.newborn = EVERY, False
-    mean[:], covariance[:] = 0.0, 0.0
-    for row in range(N_EXTENDED):
-        mean[row], covariance[row, row] = at_rest[row], variance[row]
-    for row in (I_D, I_Q, RATE_D, RATE_D + 1):
-        covariance[row, row] = m.rating**2
-
-
-@compiled
 def _rebirth_cost(best: Any) -> float:
     """A machine that still follows its voltage finds its own way back, so it seldom needs a fresh start."""
     return REBIRTH_COST if (best.junk | best.biased) & VOLTAGE else 5 * REBIRTH_COST
@@ -313,12 +194,15 @@ def _step(
     changes = np.empty((count, 2))
     for k in range(count):
         changes[k, 0], changes[k, 1] = old[1][k, RATE_D] * dt, old[1][k, RATE_D + 1] * dt
-    _predict(m, drive, model, dt, steps, old, changes, pool, 0)
-    offered, used, jumped = 0, count, 0
+    predict(m, drive, model, dt, steps, old, changes, pool, 0)
+    offered, used, jumped, leader = 0, count, 0, -np.inf
     for channel in range(4):
         jumped |= int(sample[SINCE_JUMP, channel] == 0) << channel
     for k in range(count):
-        offered, surprise = branch_out(m, pool[0][k], k, pool[1][k], pool[2][k], sample, branches, offered)
+        offered, surprise = branch_out(
+            m, pool[0][k], k, pool[1][k], pool[2][k], sample, branches, offered, pool[3], leader
+        )
+        leader = old[0][0].score if k == 0 and surprise < _SURPRISED / 2 else leader
         first = used
         if (
             k < _LEADERS
@@ -328,11 +212,11 @@ def _step(
         ):
             for source, row in ((CURRENT, 2), (VOLTAGE, 0)):
                 if math.isfinite(sample[MEASURED, row] + sample[MEASURED, row + 1]):
-                    _add_event(m, drive, model, dt, steps, old, k, sample, source, pool, used)
+                    add_event(m, drive, model, dt, steps, old, k, sample, source, pool, used)
                     used += 1
             # A surprise with no jump in the data is the state's fault. A jump in both angles may be the clock's.
             if not jumped or jumped & 0b1010 == 0b1010:
-                _add_reset(model, k, not jumped, pool, used)
+                add_reset(model, k, not jumped, pool, used)
                 used += 1
         # If the best account keeps doubting data that a fresh start can follow, it is the one at fault.
         if k == 0 and (old[0][0].junk or old[0][0].biased) and not old[0][count - 1].newborn:
@@ -342,12 +226,21 @@ def _step(
             used += math.isfinite(pool[1][used].sum())
         for extra in range(first, used):
             offered, _ = branch_out(
-                m, pool[0][extra], extra, pool[1][extra], pool[2][extra], sample, branches, offered
+                m,
+                pool[0][extra],
+                extra,
+                pool[1][extra],
+                pool[2][extra],
+                sample,
+                branches,
+                offered,
+                pool[3],
+                leader,
             )
     return _keep_best(m, sample, dt, bank, pool, branches[:offered])
 
 
-@compiled
+@leaf
 def _combine(bank: Any, count: int, sample: Array, mean: Array, variance: Array, doubt: Array) -> None:
     """The mixture's mean and variance, and the probability that each channel is bad."""
     accounts, means, covariances = bank
@@ -384,7 +277,13 @@ def step_all(
     """Every machine's mean, variance and doubt. A bank that has lost all its accounts gives NaN."""
     units = len(machines)
     mean, variance, doubt = np.zeros((units, N_EXTENDED)), np.zeros((units, N_EXTENDED)), np.zeros((units, 4))
-    pool = np.empty(_POOL, ACCOUNT), np.empty((_POOL, SIZE)), np.empty((_POOL, SIZE, SIZE))
+    # The predicted accounts, then scratch: one more covariance, and some rows.
+    pool = (
+        np.empty(_POOL, ACCOUNT),
+        np.empty((_POOL, SIZE)),
+        np.empty((_POOL + 1, SIZE, SIZE)),
+        np.empty((16, SIZE)),
+    )
     branches = np.empty(MAX_BRANCHES, BRANCH)
     for u in range(units):
         bank = banks[0][u], banks[1][u], banks[2][u]

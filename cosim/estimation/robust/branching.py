@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._compile import compiled, inlined
+from cosim._compile import inlined, leaf
 from cosim._types import Array
 from cosim.estimation.robust.hypothesis import (
     ADDED,
@@ -67,7 +67,7 @@ def scale_free(size: float, least: float, dimensions: int) -> float:
     )
 
 
-@compiled
+@leaf
 def _likelihood(
     spread: Array, residual: Array, used: int, junk: int, own: Array, work: Array
 ) -> tuple[float, float]:
@@ -118,7 +118,7 @@ def _entry_cost(account: Any, new: int, cost: float, residual: Array, moved: Arr
     return total
 
 
-@compiled
+@leaf
 def _offer(
     branches: Array,
     count: int,
@@ -145,7 +145,7 @@ def _offer(
     return max(count, slot + 1)
 
 
-@compiled
+@leaf
 def _offer_same_bias(branches: Array, count: int, account: Any, score: float, parent: int, junk: int) -> int:
     """The bias goes on as it was, or begins to move otherwise, or spreads to the whole phasor."""
     kind, biased, changed = account.kind, account.biased, score - _CHANGE_COST
@@ -157,7 +157,7 @@ def _offer_same_bias(branches: Array, count: int, account: Any, score: float, pa
     return count
 
 
-@compiled
+@leaf
 def branch_out(
     m: Any,
     account: Any,
@@ -167,14 +167,17 @@ def branch_out(
     sample: Array,
     branches: Array,
     count: int,
+    scratch: Array,
+    leader: float,
 ) -> tuple[int, float]:
-    """Offer each way on from a predicted account. Returns the new count, and the χ² of going on unchanged."""
+    """Offer each way on from a predicted account. Returns the new count, and the χ² of going on unchanged.
+
+    `leader` is the score of the best account if that one is unsurprised, and otherwise -inf.
+    """
     measured, variance, moved = sample[MEASURED], sample[VARIANCE], sample[MOVED]
-    scratch = np.empty((8, SIZE))
     slope, cross, residual, own = scratch[:4], scratch[4], scratch[5], scratch[6]
-    tables = np.empty((2, 4, 5))
-    spread, work = tables[0], tables[1]
-    present, surprise = 0, 0.0
+    spread, work = scratch[8:12], scratch[12:16]
+    present, surprise, settled = 0, 0.0, leader > -np.inf and account.suspicion < 0.1
     # Junk that has lasted is not forgiven for one lucky sample.
     lasted = max(2 * account.suspicion - 1, 0.0)
     recovery = _RECOVERY_COST + _PROBATION_COST * lasted
@@ -190,14 +193,23 @@ def branch_out(
         linearise(m, mean, 0 if closing else account.biased, measured, slope, residual)
         for k in range(4):
             project(covariance, slope, k, cross)
-            for j in range(4):
-                spread[k, j] = variance[k] if j == k else 0.0
+            for j in range(k + 1):
+                total = variance[k] if j == k else 0.0
                 for i in range(SIZE):
-                    spread[k, j] += slope[j, i] * cross[i]
+                    total += slope[j, i] * cross[i]
+                spread[k, j] = spread[j, k] = total
         unbiased = closing == 1 or account.biased == 0
         for junk in _SETS:
             if junk & ~present and junk != EVERY or junk & account.relied_on:
                 continue
+            # While the best account is content, one far behind has nothing to gain by calling a sample junk.
+            if (
+                junk
+                and settled
+                and not account.junk
+                and account.score + surprise / 2 < leader - _JUNK_COST / 2
+            ):
+                break
             junk &= present
             density, chi_square = _likelihood(spread, residual, present & ~junk, junk, own, work)
             if not closing and junk == account.junk & present:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim._compile import compiled, inlined
+from cosim._compile import compiled, inlined, leaf
 from cosim._types import Array
 from cosim.estimation.models.machine_kernel import (
     FIRST,
@@ -84,7 +84,7 @@ def move(m: Any, drive: Any, means: Array, changes: Array, dt: float, steps: int
     return x
 
 
-@compiled
+@leaf
 def transition(slopes: Array, dt: float, matrix: Array) -> None:
     matrix[:] = 0.0
     for row in range(SIZE):
@@ -99,7 +99,7 @@ def transition(slopes: Array, dt: float, matrix: Array) -> None:
         matrix[RATE_D + axis, RATE_D + axis] = math.exp(-dt / _RATE_MEMORY)
 
 
-@compiled
+@leaf
 def assign(target: Array, source: Array) -> None:
     """target[:] = source, which takes Numba far longer to compile."""
     for k in range(target.size):
@@ -110,8 +110,9 @@ def assign(target: Array, source: Array) -> None:
 def add_outer(covariance: Array, direction: Array, variance: float) -> None:
     for i in range(SIZE):
         weight = variance * direction[i]
-        for j in range(SIZE):
-            covariance[i, j] += weight * direction[j]
+        if weight != 0.0:
+            for j in range(len(direction)):  # a constant length would be unrolled instead of vectorised
+                covariance[i, j] += weight * direction[j]
 
 
 @inlined
@@ -133,7 +134,7 @@ def has_slot(biased: int, slot: int) -> bool:
     return (biased >> slot) & 0b0101 != 0
 
 
-@compiled
+@leaf
 def add_process_noise(
     m: Any,
     account: Any,
@@ -171,7 +172,7 @@ def magnitude_error(m: Any, mean: Array, biased: int, row: int) -> tuple[float, 
     return (1.0, error * offset_unit(m, row)) if biased & ADDED else (math.exp(min(error, 5.0)), 0.0)
 
 
-@compiled
+@leaf
 def linearise(m: Any, mean: Array, biased: int, measured: Array, slope: Array, residual: Array) -> None:
     """The four channels' Jacobian at `mean`, and how far the measurements are from their prediction."""
     i_d, i_q = mean[I_D], mean[I_Q]
@@ -201,8 +202,9 @@ def project(covariance: Array, slope: Array, row: int, cross: Array) -> None:
     cross[:] = 0.0
     for i in range(SIZE):
         if slope[row, i] != 0.0:
-            for j in range(SIZE):
-                cross[j] += slope[row, i] * covariance[i, j]
+            weight = slope[row, i]
+            for j in range(len(cross)):
+                cross[j] += weight * covariance[i, j]
 
 
 @inlined

@@ -11,7 +11,7 @@ from cosim.estimation.models import priors
 from cosim.estimation.models.machine import LOST, VOLTAGE_DOUBT, MachineBank
 from cosim.estimation.models.machine_kernel import N_EXTENDED
 from cosim.estimation.models.terminals import IA, VM, Terminals
-from cosim.estimation.robust import bank
+from cosim.estimation.robust import bank, prediction
 from cosim.estimation.robust.branching import (
     MEASURED,
     MOVED,
@@ -37,9 +37,9 @@ class Robust:
         shape = (count, bank.KEPT)
         self._banks = np.zeros(shape, ACCOUNT), np.zeros((*shape, SIZE)), np.zeros((*shape, SIZE, SIZE))
         self._counts = np.zeros(count, np.int64)
-        self._model = np.zeros((count, bank.N_MODEL, N_EXTENDED))
-        self._model[:, bank.RESET] = (3 * priors.start_std(machines.machines)) ** 2
-        self._model[machines.one_axis, bank.RESET, ED1] = 0
+        self._model = np.zeros((count, prediction.N_MODEL, N_EXTENDED))
+        self._model[:, prediction.RESET] = (3 * priors.start_std(machines.machines)) ** 2
+        self._model[machines.one_axis, prediction.RESET, ED1] = 0
         self._samples = np.zeros((count, N_SAMPLE, 4))
         self._samples[:, USUAL, 0] = np.abs(priors.case_terminals(setup.case, machines.units)[0])
         self._samples[:, USUAL, 1] = VOLTAGE_DOUBT
@@ -59,14 +59,20 @@ class Robust:
         idle = screen.disconnected | ~machines.known.condition.online[machines.units]
         self._restart(values, idle)
 
-        model[:, bank.NOISE], model[:, bank.BEND] = machines.variance(), machines.jump_variance
-        model[:, bank.LIMIT] = priors.speed_limit(
+        model[:, prediction.NOISE], model[:, prediction.BEND] = machines.variance(), machines.jump_variance
+        model[:, prediction.LIMIT] = priors.speed_limit(
             machines.machines, self._banks[1][:, 0, :N_EXTENDED], machines.dt
         )
-        model[:, bank.FORCED_OFFSET] = offset = self._faults.forced(frame.time, np.zeros(self._mean.shape))
-        model[:, bank.FORCED_FACTOR] = self._faults.forced(frame.time, np.ones(self._mean.shape)) - offset
-        voltage, current = (values[:, ::2] * np.exp(1j * values[:, 1::2])).T
-        model[:, bank.AT_REST] = priors.at_rest(machines.machines, voltage, current)
+        model[:, prediction.FORCED_OFFSET] = offset = self._faults.forced(
+            frame.time, np.zeros(self._mean.shape)
+        )
+        model[:, prediction.FORCED_FACTOR] = (
+            self._faults.forced(frame.time, np.ones(self._mean.shape)) - offset
+        )
+        best = self._banks[0][:, 0]
+        if (best["junk"] | best["biased"]).any():  # only then can a fresh start be wanted
+            voltage, current = (values[:, ::2] * np.exp(1j * values[:, 1::2])).T
+            model[:, prediction.AT_REST] = priors.at_rest(machines.machines, voltage, current)
         samples[:, MEASURED], samples[:, VARIANCE], samples[:, MOVED] = values, std**2, screen.moved
         samples[:, OWN_DENSITY], samples[:, SINCE_JUMP] = screen.density, screen.since_jump
         self._mean, variance, doubt = bank.step_all(
@@ -105,5 +111,7 @@ class Robust:
         )
         for unit in np.flatnonzero(chosen):
             account = (part[unit, 0] for part in self._banks)
-            bank.start_afresh(self._machines.machines[unit], fresh.mean[unit], fresh.std[unit] ** 2, *account)
+            prediction.start_afresh(
+                self._machines.machines[unit], fresh.mean[unit], fresh.std[unit] ** 2, *account
+            )
         self._counts[chosen] = 1
