@@ -63,7 +63,9 @@ def _translated(values: dict[str, Any]) -> Iterator[None]:
         problems = error.errors()
         # A list whose only entry is wrong is also reported as too short; the entry is the news.
         news = [problem for problem in problems if problem["type"] != "too_short"] or problems
-        raise InputError("\n".join(_describe(problem, values) for problem in news[:8])) from None
+        raise InputError(
+            "\n".join(dict.fromkeys(_describe(problem, values) for problem in news[:8]))
+        ) from None
 
 
 def _place(steps: tuple[Any, ...], values: Any, missing: bool) -> str:
@@ -90,6 +92,8 @@ def _describe(problem: Any, values: dict[str, Any]) -> str:
         cause = "the key 'type' is required."
     elif kind == "tuple_type":
         cause = "a list is needed. In TOML, write [a, b], or double brackets around a table's name."
+    elif kind in ("model_type", "model_attributes_type") and isinstance(given, tuple):
+        cause = "a list of tables is needed. Put [ ] around even a single one."  # it was taken key by key
     elif kind in ("model_type", "dict_type", "model_attributes_type"):
         cause = f"a table of keys is needed, not {given!r:.60}."
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -91,6 +92,11 @@ class Scenario(Settings):
     @classmethod
     def load(cls, source: str | Path) -> Scenario:
         """From a TOML file, or by a bundled name."""
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(
+                f"a scenario's file or bundled name is needed, not {source!r:.60}. "
+                "For a dict of keys, write cosim.Scenario(**keys)."
+            )
         path, bundled = Path(source), bundled_files("scenarios")
         if not path.is_file() and str(source) in bundled:
             path = bundled[str(source)]

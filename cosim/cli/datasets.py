@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -27,8 +28,12 @@ def dataset(
     with at(spec, ", "):
         job = plan(loaded, models or ())
     print(f"{loaded.count:,} runs, up to about {loaded.count * bytes_a_run(job) / 1e6:,.0f} MB", flush=True)
-    with progress_bar("Simulating") as progress:
-        index = build(job, output, workers, scheduler, progress)
+    try:
+        with progress_bar("Simulating") as progress:
+            index = build(job, output, workers, scheduler, progress)
+    except KeyboardInterrupt:
+        print(f"Interrupted: {output} is not finished. The same command resumes it.", file=sys.stderr)
+        raise
     counts = [
         int((index["outcome"] == outcome).sum()) for outcome in ("completed", "lost_synchronism", "failed")
     ]

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from numbers import Integral
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +73,9 @@ def load_windows(
     `event` or `corrupted` for a label a frame. Runs without the label, and windows that a run
     did not reach the end of, are left out.
     """
+    for key, count in (("frames", frames), ("before_event", before_event), ("stride", stride)):
+        if count is not None and not isinstance(count, Integral):
+            raise InputError(f"{key}: a whole number of frames is needed, not {count!r:.60}.")
     if split not in (None, *_SPLITS):
         raise InputError(f"split: there is no '{split}'. {suggest(split, _SPLITS)}")
     with open_dataset(folder) as data:
@@ -86,9 +91,12 @@ def load_windows(
             [[fnmatchcase(name, pattern) for name in data["channel"].values] for pattern in patterns]
         )
         if not fits.any(axis=1).all():
-            raise InputError(f"channels: '{patterns[int(fits.any(axis=1).argmin())]}' matches no channel.")
+            wrong = patterns[int(fits.any(axis=1).argmin())]
+            raise InputError(
+                f"channels: '{wrong}' matches no channel. {suggest(wrong, data['channel'].values)}"
+            )
         chosen = data[["measured", "valid"]].assign(label=data[label].variable).isel(channel=fits.any(axis=0))
-        windows, labels = [], []
+        windows, labels, left_out = [], [], 0
         for _, lazy in chosen.isel(run=(data["split"] == (split or data["split"])).values).groupby("shard"):
             shard = lazy.load()
             measured, valid, values = (shard[name].values for name in ("measured", "valid", "label"))
@@ -100,11 +108,18 @@ def load_windows(
                     starts = [int(np.searchsorted(shard["time"].values, event - 1e-9)) - before_event] * int(
                         event == event
                     )
-                for start in (start for start in starts if 0 <= start <= valid[run].sum() - frames):
+                starts = [start for start in starts if 0 <= start <= valid[run].sum() - frames]
+                left_out += bool(valid[run].any() and not starts)
+                for start in starts:
                     windows.append(measured[run, start : start + frames].copy())
                     labels.append(
                         values[run] if values.ndim == 1 else values[run, start : start + frames].copy()
                     )
+        if left_out:  # they may be a whole class, such as the quiet or the unstable runs
+            cause = "they end before the window does. Use fewer frames."
+            if before_event is not None:
+                cause = "they have no event, or the window does not fit. Shorten it, or omit before_event."
+            warnings.warn(f"{left_out} labelled runs give no window: {cause}", stacklevel=2)
         return np.array(windows, np.float32).reshape(-1, frames, chosen.sizes["channel"]), np.array(labels)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -94,6 +95,14 @@ def _users_own(code: Callable[..., Any], setup: Setup, model: str) -> Tracker:
     """A class with `predict` is a Filter, and runs on a model. Any other is a whole estimator."""
     if hasattr(code, "predict"):
         return Filtered(setup, MODELS[model](setup), code())
+    try:
+        inspect.signature(code).bind(setup)
+    except TypeError:
+        raise InputError(
+            f"{code_name(code)} is built from one argument. Give a class with __init__(self, setup)."
+        ) from None
+    except ValueError:  # compiled code may have no signature to check
+        pass
     tracker = code(setup)
     if not hasattr(tracker, "update"):
         raise InputError(

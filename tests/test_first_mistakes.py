@@ -1,0 +1,64 @@
+"""Slips that a new user makes get a message that says what to do."""
+
+import pytest
+
+import cosim
+from cosim.cli.main import main
+
+FAULT = {"type": "fault", "bus": 7, "at": 0.2, "duration": 0.05}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slips")
+    classes = [{"name": "fault", "events": [FAULT]}, {"name": "quiet"}]
+    spec = {"count": 4, "scenario": {"case": "ieee9", "duration": 0.5}, "classes": classes}
+    cosim.make_dataset(spec, folder, workers=1)
+    return folder
+
+
+@pytest.mark.parametrize(("before", "kept"), [(2, 2), (30, 0)])
+def test_runs_that_give_no_window_are_counted(folder, before, kept):
+    with pytest.warns(UserWarning, match=f"^{4 - kept} labelled runs give no window"):
+        _, labels = cosim.load_windows(folder, 5, before_event=before)
+    assert list(labels) == ["fault"] * kept
+
+
+def test_seconds_in_place_of_frames(folder):
+    with pytest.raises(cosim.InputError, match="before_event: a whole number of frames"):
+        cosim.load_windows(folder, 5, before_event=0.1)
+
+
+def test_a_channel_without_a_pmu(folder):
+    with pytest.raises(cosim.InputError, match=r"Did you mean bus[123]\.vm"):
+        cosim.load_windows(folder, 5, channels=["bus7.vm"])
+
+
+def test_an_interrupted_dataset_says_how_to_resume(monkeypatch, capsys, tmp_path):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("cosim.datasets.making.build", interrupt)
+    with pytest.raises(SystemExit) as stop:
+        main(["dataset", "ieee39-faults", "-o", str(tmp_path)])
+    assert stop.value.code == 130
+    assert "The same command resumes it" in capsys.readouterr().err
+
+
+def test_an_estimator_that_takes_no_setup():
+    class Mine:
+        def update(self, frame): ...
+
+    scenario = cosim.Scenario(case="ieee9", engine="fast", duration=0.1, estimators=[{"method": Mine}])
+    with pytest.raises(cosim.InputError, match=r"estimators\[0\].*__init__\(self, setup\)"):
+        cosim.run(scenario)
+
+
+def test_a_dict_in_place_of_a_scenario():
+    with pytest.raises(cosim.InputError, match=r"Scenario\(\*\*keys\)"):
+        cosim.run({"case": "ieee9"})
+
+
+def test_an_event_outside_a_list():
+    with pytest.raises(cosim.InputError, match=r"^events: a list of tables is needed.*one\.$"):
+        cosim.Scenario(case="ieee9", events=cosim.Fault(**FAULT))
