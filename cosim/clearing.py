@@ -37,10 +37,9 @@ class _Search:
         if window <= LONGEST / 1000:
             raise InputError(f"window: it must be longer than the longest fault tried, {LONGEST / 1000:g} s.")
         self.case, self._reactance = case, reactance
-        keys: dict[str, Any] = {"engine": engine or ("andes" if case.devices else "fast"), "estimators": ()}
-        self._scenario = Scenario(
-            case=case.name, duration=window, pmu={"buses": [int(case.buses[0])]}, **keys
-        )  # type: ignore[arg-type]
+        keys: dict[str, Any] = {"estimators": (), "pmu": {"buses": [int(case.buses[0])]}}
+        keys["engine"] = engine or ("andes" if case.devices else "fast")
+        self._scenario = Scenario(case=case.name, duration=window, **keys)
         line, _, circuit = (trip or "").partition("_")
         with at("trip"):
             self._trip = LineTrip(line=line, circuit=circuit or 1) if trip else None  # type: ignore[arg-type]

@@ -52,24 +52,35 @@ def against_andes(folder: Path, rows: int) -> float:
     return float(np.mean(seconds[1:]))
 
 
+def working_seconds(folder: Path) -> float:
+    """From the manifest to the last shard: the workers' start and the files, but not the parent's start or the card."""
+    return (
+        max(path.stat().st_mtime for path in folder.glob("*.nc")) - (folder / "dataset.json").stat().st_mtime
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000, help="the large job is ten times this")
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--large", type=int, default=10_000, help="runs in the test of memory; 0 skips it")
     parser.add_argument("--rows", type=int, default=50, help="how many to run again on ANDES")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         make(2, 1, scratch / "warm")
         (one, _), (two, small) = (make(options.runs, workers, scratch / str(workers)) for workers in (1, 2))
-        long, large = make(10 * options.runs, 2, scratch / "large")
+        working = working_seconds(scratch / "1") / working_seconds(scratch / "2")
+        print(f"One worker: {options.runs / one:.0f} runs a second")
         print(
-            f"One worker: {options.runs / one:.0f} runs a second. Two: {one / two:.2f} times that, start-up included"
-        )
-        print(
-            f"{10 * options.runs} runs: {long:.0f} s ({10 * one / long:.2f} times one worker's rate), "
-            f"with {large / small:.2f} times the peak memory",
+            f"Two: {one / two:.2f} times that for the whole command, {working:.2f} while making shards",
             flush=True,
         )
+        if options.large:
+            long, large = make(options.large, 2, scratch / "large")
+            print(
+                f"{options.large} runs: {long:.0f} s, with {large / small:.2f} times the peak memory",
+                flush=True,
+            )
         andes = against_andes(scratch / "1", options.rows)
         print(f"One worker is {andes * options.runs / one:.0f} times a loop over the ANDES engine")
 

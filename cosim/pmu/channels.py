@@ -152,7 +152,3 @@ def catalogue(case: Case) -> Channels:
     everywhere = tuple(range(len(case.buses)))
     forms = [pmu_channels(case, everywhere, form, True) for form in VOLTAGE_PARTS] + [scada_channels(case)]
     return Channels({channel.name: channel for channels in forms for channel in channels}.values())
-
-
-def all_names(case: Case) -> tuple[str, ...]:
-    return catalogue(case).names

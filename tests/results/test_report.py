@@ -1,5 +1,6 @@
 import base64
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -71,7 +72,10 @@ def test_a_browser_draws_every_plot_with_its_bad_data(tmp_path):
     data["corrupted"][30:50, 0] = data["flagged"][0, 35:55, 0] = True
     page = tmp_path / "report.html"
     page.write_text(render(data, metrics(data)), encoding="utf-8")
-    options = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
+    options = ["--headless", "--disable-background-networking", "--dump-dom"]
+    options += ["--no-sandbox"] * (
+        hasattr(os, "geteuid") and os.geteuid() == 0
+    )  # it cannot start as root otherwise
     command = [CHROMIUM, *options, f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     assert dom.count('class="plot js-plotly-plot"') == 5
