@@ -153,6 +153,10 @@ def load_spec(source: str | Path | dict[str, Any]) -> Spec:
 
 
 def _with_base(keys: dict[str, Any], file: Path) -> Spec:
+    if "case" in keys and "scenario" not in keys:
+        raise InputError(
+            "this looks like a scenario. A spec has a count, and the scenario's keys under [scenario]."
+        )
     base = keys.get("scenario")
     if isinstance(base, str | Path):
         with at("scenario"):

@@ -218,3 +218,8 @@ def test_the_bundled_bad_data_spec_with_an_estimator(tmp_path):
     with cosim.open_dataset(tmp_path) as data:
         assert data.corrupted.any(["time", "channel"]).values.tolist() == [False] * 2 + [True] * 4
         assert (data.flagged & data.corrupted)[2].any()
+
+
+def test_a_scenario_is_not_taken_for_a_spec(tmp_path):
+    with pytest.raises(cosim.InputError, match="looks like a scenario"):
+        cosim.make_dataset({"case": "ieee9"}, tmp_path)
