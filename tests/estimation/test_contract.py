@@ -47,12 +47,9 @@ def test_output_is_finite_with_a_valid_covariance_when_samples_are_missing(metho
     assert ((data.estimate_std > 0) == np.isfinite(data.estimate)).all()
 
 
-@pytest.mark.parametrize(("method", "model"), PAIRS)
+# A machine driven by a given current is unstable, so that one yardstick drifts away by design.
+@pytest.mark.parametrize(("method", "model"), [pair for pair in PAIRS if pair != ("open_loop", "machine4")])
 def test_angles_wrap_many_times_off_nominal_frequency(method, model):
-    if (method, model) == ("open_loop", "machine4"):
-        pytest.skip(
-            "a machine driven by a given current is unstable, so this yardstick drifts away by design"
-        )
     run = simulate(**keys(method, model, duration=8, events=[cosim.LoadStep(bus=5, factor=0.7, at=0.1)]))
     assert float(run.data.truth.sel(state="delta")[-1].min()) > 2 * np.pi
     worst = run.metrics.set_index("state")["max_error"].reindex(["delta", "va"]).max()
