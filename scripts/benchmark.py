@@ -7,6 +7,7 @@ import json
 import sys
 import time
 import tracemalloc
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -47,6 +48,15 @@ def frame_seconds(chosen: cosim.Scenario, estimators: list[dict[str, Any]]) -> l
 
     passes = [[best_seconds(partial(feed, running), 1) for running in fresh] for _ in range(4)]
     return list(np.min(passes[1:], axis=0) / len(frames))
+
+
+def side_by_side(
+    chosen: cosim.Scenario, settings: dict[str, Any], peer_frame: Callable[[], object]
+) -> tuple[float, float]:
+    """Our time a frame and the peer's, each at its best over alternating turns, as the machine's speed wanders."""
+    turns = [(frame_seconds(chosen, [settings])[0], best_seconds(peer_frame, 8)) for _ in range(4)]
+    ours, theirs = np.min(turns, axis=0)
+    return ours, theirs
 
 
 def fast_engine() -> None:
@@ -114,13 +124,17 @@ def _terminals(case: str) -> tuple[Case, cosim.Scenario, np.ndarray]:
     )
 
 
+def _filter_frame(peer: Any, frames: Iterator[np.ndarray]) -> None:
+    peer.predict()
+    peer.update(next(frames))
+
+
 def system_filter() -> None:
     case, chosen, measured = _terminals("ieee39")
     settings = {"method": "ukf", "model": "system", "channels": ["bus*.v?", "gen*.i?"]}
     simulation = cosim.Simulation(chosen.replace(estimators=[settings]))
     next(simulation), next(simulation)
     model, plain = simulation._estimators[0].tracker.model, WholeSystem(case)  # type: ignore[attr-defined]
-    (ours,) = frame_seconds(chosen, [settings])
     start, std = case.initial.states.ravel(), start_std(case.machines)[:, :9].ravel() / 10
     compiled = (
         (lambda x, _: model.predict(x[None, None])[0, 0]),
@@ -133,7 +147,7 @@ def system_filter() -> None:
     ):
         peer = unscented(start, std, np.full(40, 0.01), 0.02, *functions)
         frames = iter(measured.reshape(len(measured), -1))
-        theirs = best_seconds(lambda: (peer.predict(), peer.update(next(frames))), 10)  # noqa: B023
+        ours, theirs = side_by_side(chosen, settings, partial(_filter_frame, peer, frames))
         print(f"ukf on system: {1e3 * ours:.2f} ms, {theirs / ours:.0f} times FilterPy with {name}")
 
 
@@ -149,7 +163,6 @@ def robust_filters() -> None:
 
 def robust() -> None:
     case, _, measured = _terminals("ieee68")
-    (ours,) = frame_seconds(scenario("ieee68", 4.0, ambient=0.01), [{"method": "robust"}])
     models, std = [OneMachine(case, unit) for unit in range(16)], start_std(case.machines)[:, :9] / 10
     peers = [
         unscented(case.initial.states[u], std[u], np.full(2, 0.003), 0.02, m.move, m.observe)
@@ -163,9 +176,8 @@ def robust() -> None:
             peer.predict()
             peer.update(values[:2])
 
-    print(
-        f"robust, 16 machines: {1e3 * ours:.2f} ms, {best_seconds(frame, 20) / ours:.0f} times 16 FilterPy UKFs"
-    )
+    ours, theirs = side_by_side(scenario("ieee68", 4.0, ambient=0.01), {"method": "robust"}, frame)
+    print(f"robust, 16 machines: {1e3 * ours:.2f} ms, {theirs / ours:.0f} times 16 FilterPy UKFs")
 
 
 def deadlines() -> None:

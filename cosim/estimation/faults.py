@@ -45,6 +45,7 @@ class ModelFaults:
                 else:
                     generators = [] if units is None else [setup.case.generators[unit] for unit in units]
                     self._parameters.append(_find_parameter(fault, generators))
+        self.forces = bool(self._predictions)
 
     def set_parameters(self, time: float) -> None:
         if self._parameters and self._machines is not None:

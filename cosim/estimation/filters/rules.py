@@ -42,7 +42,11 @@ def _differences(function: Function, mean: Array, root: Array, reach: float) -> 
     points += mean[:, None, :]
     values = function(points)
     ahead, behind = values[:, 1 : n + 1], values[:, n + 1 :]
-    return values[:, 0], (ahead - behind).mT / (2 * reach), (ahead + behind) / 2 - values[:, :1]
+    odd, even = ahead - behind, ahead + behind
+    odd *= 0.5 / reach
+    even *= 0.5
+    even -= values[:, :1]
+    return values[:, 0], odd.mT, even
 
 
 class Taylor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cosim._compile import compiled
 from cosim._types import Array
 from cosim.estimation.base import Setup
 from cosim.estimation.models.machine_kernel import I_D, I_Q, N_EXTENDED, P_REF, V_REF
@@ -102,14 +103,15 @@ def jump_std(m: Array, dt: float) -> Array:
     return 0.1 * _table(m, effect | flux)
 
 
-def speed_limit(m: Array, mean: Array, dt: float) -> Array:
+@compiled
+def speed_limit(machines: Array, mean: Array, dt: float) -> Array:
     """The largest step that δ, ω, E'q and E'd can take in `dt`, even under a fault at the terminals."""
-    current = 1.5 / np.minimum(m["xd1"], m["xq1"])
     limit = np.full(mean.shape, np.inf)
-    limit[:, OMEGA] = np.maximum(current, 2 * m["rating"]) * dt / (2 * m["H"])
-    limit[:, DELTA] = m["omega0"] * (np.abs(mean[:, OMEGA] - 1) + limit[:, OMEGA] / 2) * dt
-    limit[:, EQ1] = (5 + (m["xd"] - m["xd1"]) * 1.2 / m["xd1"]) * dt / m["Td10"]
-    limit[:, ED1] = (1 + (m["xq"] - m["xq1"]) * 1.2 / m["xq1"]) * dt / m["Tq10"]
+    for k, m in enumerate(machines):
+        limit[k, OMEGA] = max(1.5 / min(m.xd1, m.xq1), 2 * m.rating) * dt / (2 * m.H)
+        limit[k, DELTA] = m.omega0 * (abs(mean[k, OMEGA] - 1) + limit[k, OMEGA] / 2) * dt
+        limit[k, EQ1] = (5 + (m.xd - m.xd1) * 1.2 / m.xd1) * dt / m.Td10
+        limit[k, ED1] = (1 + (m.xq - m.xq1) * 1.2 / m.xq1) * dt / m.Tq10
     return limit
 
 

@@ -40,6 +40,7 @@ class Robust:
         self._model = np.zeros((count, prediction.N_MODEL, N_EXTENDED))
         self._model[:, prediction.RESET] = (3 * priors.start_std(machines.machines)) ** 2
         self._model[machines.one_axis, prediction.RESET, ED1] = 0
+        self._model[:, prediction.FORCED_FACTOR] = 1
         self._samples = np.zeros((count, N_SAMPLE, 4))
         self._samples[:, USUAL, 0] = np.abs(priors.case_terminals(setup.case, machines.units)[0])
         self._samples[:, USUAL, 1] = VOLTAGE_DOUBT
@@ -51,10 +52,13 @@ class Robust:
         self._faults.set_parameters(frame.time)
         machines.begin(frame)
         values, std = machines.terminals.read(frame)
-        values, std = np.clip(values, -1e6, 1e6), np.minimum(std, 1e6)  # squares must stay finite
+        values, std = (
+            np.minimum(np.maximum(values, -1e6), 1e6),
+            np.minimum(std, 1e6),
+        )  # squares must stay finite
         unloaded = machines.terminals.unloaded(values)
         screen.look(values, std, unloaded)
-        values[screen.frozen] = np.nan
+        values[screen.channels["frozen"]] = np.nan
         values[unloaded, IA] = np.nan
         idle = screen.disconnected | ~machines.known.condition.online[machines.units]
         self._restart(values, idle)
@@ -63,18 +67,26 @@ class Robust:
         model[:, prediction.LIMIT] = priors.speed_limit(
             machines.machines, self._banks[1][:, 0, :N_EXTENDED], machines.dt
         )
-        model[:, prediction.FORCED_OFFSET] = offset = self._faults.forced(
-            frame.time, np.zeros(self._mean.shape)
-        )
-        model[:, prediction.FORCED_FACTOR] = (
-            self._faults.forced(frame.time, np.ones(self._mean.shape)) - offset
-        )
+        if self._faults.forces:
+            model[:, prediction.FORCED_OFFSET] = offset = self._faults.forced(
+                frame.time, np.zeros(self._mean.shape)
+            )
+            model[:, prediction.FORCED_FACTOR] = (
+                self._faults.forced(frame.time, np.ones(self._mean.shape)) - offset
+            )
         best = self._banks[0][:, 0]
         if (best["junk"] | best["biased"]).any():  # only then can a fresh start be wanted
             voltage, current = (values[:, ::2] * np.exp(1j * values[:, 1::2])).T
             model[:, prediction.AT_REST] = priors.at_rest(machines.machines, voltage, current)
-        samples[:, MEASURED], samples[:, VARIANCE], samples[:, MOVED] = values, std**2, screen.moved
-        samples[:, OWN_DENSITY], samples[:, SINCE_JUMP] = screen.density, screen.since_jump
+        samples[:, MEASURED], samples[:, VARIANCE], samples[:, MOVED] = (
+            values,
+            std**2,
+            screen.channels["moved"],
+        )
+        samples[:, OWN_DENSITY], samples[:, SINCE_JUMP] = (
+            screen.channels["density"],
+            screen.channels["since_jump"],
+        )
         self._mean, variance, doubt = bank.step_all(
             machines.machines,
             machines.drives,
@@ -87,7 +99,7 @@ class Robust:
         )
         self._std = np.sqrt(np.abs(variance))
         estimate = machines.known.estimate(self._mean, self._std)
-        flags = ((doubt > 0.5) | screen.frozen) & ~idle[:, None]
+        flags = ((doubt > 0.5) | screen.channels["frozen"]) & ~idle[:, None]
         estimate.flagged = machines.terminals.channel_flags(flags, len(frame.values)) & np.isfinite(
             frame.values
         )
