@@ -92,15 +92,15 @@ def fast_engine() -> None:
 def andes_engine() -> None:
     """From the clearing on, since ANDES alone cannot be trusted through it."""
     times: dict[str, list[float]] = {"lockstep": [], "batch": [], "batch, storing nothing": []}
-    for way in [*times] * 2:
-        simulation = cosim.Simulation(scenario("ieee39", 4.2, engine="andes"))
+    for way in [*times] * 5:
+        simulation = cosim.Simulation(scenario("ieee39", 2.2, engine="andes"))
         while next(simulation).time < 0.2:
             pass
         routine = simulation._plant._system.TDS  # type: ignore[attr-defined]
-        routine.config.tf, routine.config.save_every, routine.config.check_conn = 4.2, int(way == "batch"), 0
+        routine.config.tf, routine.config.save_every, routine.config.check_conn = 2.2, int(way == "batch"), 0
         routine.system.dae.set_t(0.2)
         times[way].append(best_seconds(simulation.run if way == "lockstep" else routine.run, 1))
-        assert abs(routine.system.dae.t - 4.2) < 1e-4
+        assert abs(routine.system.dae.t - 2.2) < 1e-4
     print(
         "ANDES in lockstep:",
         "; ".join(

@@ -31,7 +31,7 @@ _SETTLING_TIME = 0.02  # s after a switching, while regulators race to their lim
 
 
 class AndesPlant:
-    block = 1
+    block = 16
 
     def __init__(self, case: Case, drift: Drift, model_files: Sequence[str | Path] = ()) -> None:
         self._case = case
@@ -57,6 +57,7 @@ class AndesPlant:
 
     def _start(self, drift: Drift) -> None:
         self._drift, self._now, self._switched_at = drift, 0.0, -1.0
+        self._failure: str | None = None
         self._condition = Condition.initial(self._case)
         self._set_network()
         self._set_references()
@@ -155,15 +156,23 @@ class AndesPlant:
                 f"{self._case.buses[wrong][0]}."
             )
 
+    def _snapshot(self, time: float) -> tuple[Array, ...]:
+        self._integrate(time)
+        self._check_currents()
+        bus = self._system.Bus
+        voltage = bus.v.v * np.exp(1j * bus.a.v) * self._live
+        frequency = np.where(self._live, self._case.frequency + self._turn_rate() / (2 * np.pi), np.nan)
+        return *self._readout.read(self._condition.online), voltage, frequency
+
     def advance(self, times: Array) -> Snapshots:
-        rows, bus = [], self._system.Bus
+        """A failure waits for the next call, since the frames before it may already end the run."""
+        rows: list[tuple[Array, ...]] = []
         with captured_log():
-            for time in times.tolist():
-                self._integrate(time)
-                self._check_currents()
-                voltage = bus.v.v * np.exp(1j * bus.a.v) * self._live
-                frequency = np.where(
-                    self._live, self._case.frequency + self._turn_rate() / (2 * np.pi), np.nan
-                )
-                rows.append((*self._readout.read(self._condition.online), voltage, frequency))
-        return Snapshots(times, *map(np.array, zip(*rows, strict=True)))
+            while self._failure is None and len(rows) < len(times):
+                try:
+                    rows.append(self._snapshot(float(times[len(rows)])))
+                except ComputationError as error:
+                    self._failure = str(error)
+        if not rows:
+            raise ComputationError(self._failure)
+        return Snapshots(times[: len(rows)], *map(np.array, zip(*rows, strict=True)))
