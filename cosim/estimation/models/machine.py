@@ -96,9 +96,9 @@ class MachineModel:
         values, std = bank.terminals.read(frame)
         belief = self._restarted(belief, values)
         values[bank.terminals.unloaded(values), :IM] = np.nan
+        self._measured, self._mean = values, belief.mean
         self._choose_input(values, std)
         self.process_noise = diagonal(bank.variance(self._doubt_the_timing(belief)))
-        self._measured, self._mean = values, belief.mean
         return belief, self._observation(values, std)
 
     @property
@@ -143,7 +143,7 @@ class MachineModel:
         Returns the square of its size, as a current.
         """
         drives, x = self._bank.drives, belief.mean
-        before = self.observe_from(x[:, None])[:, 0]
+        before = self.observe(x[:, None])[:, 0]
         by_voltage = drives["mode"] == kernel.BY_VOLTAGE
         size, angle = np.where(by_voltage[:, None], before[:, :IM], before[:, IM:]).T
         turn = self.machines["omega0"] * (x[:, OMEGA] - 1) * self._bank.dt
@@ -173,9 +173,6 @@ class MachineModel:
     def predict(self, points: Array) -> Array:
         bank = self._bank
         return kernel.predict(self.machines, bank.drives, np.ascontiguousarray(points), bank.dt, bank.steps)
-
-    def observe_from(self, points: Array) -> Array:
-        return kernel.observe(self.machines, np.ascontiguousarray(points), np.zeros((len(points), 4)))
 
     def observe(self, points: Array) -> Array:
         return kernel.observe(self.machines, np.ascontiguousarray(points), self._measured)

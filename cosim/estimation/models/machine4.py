@@ -17,7 +17,7 @@ from cosim.estimation.models.known import Known
 from cosim.estimation.models.machine_kernel import to_rotor
 from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals
 from cosim.grid.devices import DELTA, EFD, N_STATES, OMEGA, TURBINE, VALVE, rates, stator_voltage
-from cosim.pmu.channels import MACHINE_SIGNALS
+from cosim.pmu.channels import MACHINE_SIGNALS, wrap
 from cosim.pmu.frames import Frame
 
 _WIDTH = 4
@@ -137,9 +137,7 @@ class Machine4Model:
     def _read_inputs(self, values: Array, std: Array, rotor_turn: Array) -> Array:
         """A missing input is held, the current in the rotor's frame, and grows less certain. Returns its error."""
         self._before, missing = self._inputs, np.isnan(values)
-        self._turn = np.nan_to_num(
-            np.angle(np.exp(1j * (values[:, _ANGLE] - self._before[:, _ANGLE] - rotor_turn)))
-        )
+        self._turn = np.nan_to_num(wrap(values[:, _ANGLE] - self._before[:, _ANGLE] - rotor_turn))
         self._inputs = np.where(missing, self._before, values)
         self._inputs[:, _ANGLE] = self._before[:, _ANGLE] + rotor_turn + self._turn
         self._staleness = np.where(missing, self._staleness + self._dt, 0.0)

@@ -10,7 +10,7 @@ from cosim.estimation.faults import ModelFaults
 from cosim.estimation.models import priors
 from cosim.estimation.models.machine import LOST, VOLTAGE_DOUBT, MachineBank
 from cosim.estimation.models.machine_kernel import N_EXTENDED
-from cosim.estimation.models.terminals import IA, VM, Terminals
+from cosim.estimation.models.terminals import IA, VM
 from cosim.estimation.robust import bank, prediction
 from cosim.estimation.robust.branching import (
     MEASURED,
@@ -29,8 +29,8 @@ from cosim.pmu.frames import Frame
 
 
 class Robust:
-    def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
-        self._machines = machines = MachineBank(setup, terminals)
+    def __init__(self, setup: Setup) -> None:
+        self._machines = machines = MachineBank(setup)
         count = len(machines.units)
         self._faults = ModelFaults(setup, machines.names, machines.machines, machines.units)
         self._screen = Screen(count)
