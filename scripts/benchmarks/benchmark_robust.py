@@ -1,15 +1,16 @@
 """The cost of a frame of `robust`, through a fault and a line trip: beside `ukf`, and as the grid grows.
 
-Given the folder of another checkout, it also times that one's `robust` on the same scenario, in alternating turns.
+Given the folder of another checkout, it also times that one's `robust` on the same scenario. The checkouts take
+turns run by run, and a ratio is the median over the turns, since a computer's speed changes from second to second.
 """
 
 from __future__ import annotations
 
 import json
 import os
-import subprocess
 import sys
 from pathlib import Path
+from subprocess import PIPE, Popen
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from threadpoolctl import threadpool_limits
 import cosim
 
 LINES = {"ieee9": (7, "5-7"), "ieee39": (16, "15-16"), "ieee68": (16, "15-16")}
+TURNS = 25
 
 
 def milliseconds(case: str, method: str = "robust") -> float:
@@ -29,13 +31,21 @@ def milliseconds(case: str, method: str = "robust") -> float:
         "ambient": 0.01,
         "announce_events": False,
     }
-    runs = (cosim.run(cosim.Scenario(case=case, engine="fast", duration=4.0, **keys)) for _ in range(5))
-    return min(json.loads(run.data.attrs["timing"])[method]["mean"] for run in runs)
+    run = cosim.run(cosim.Scenario(case=case, engine="fast", duration=4.0, **keys))
+    return json.loads(run.data.attrs["timing"])[method]["mean"]
 
 
-def in_checkout(folder: str | Path) -> list[float]:
-    command, paths = [sys.executable, __file__, "--times"], {"PYTHONPATH": str(Path(folder).resolve())}
-    return json.loads(subprocess.run(command, env=os.environ | paths, check=True, capture_output=True).stdout)
+class Checkout:
+    """A process that times the code in one folder."""
+
+    def __init__(self, folder: str | Path) -> None:
+        command, paths = [sys.executable, __file__, "--serve"], {"PYTHONPATH": str(Path(folder).resolve())}
+        self.process = Popen(command, env=os.environ | paths, stdin=PIPE, stdout=PIPE, text=True)
+
+    def milliseconds(self, case: str, method: str = "robust") -> float:
+        assert self.process.stdin and self.process.stdout
+        print(case, method, file=self.process.stdin, flush=True)
+        return float(self.process.stdout.readline())
 
 
 def alone() -> None:
@@ -52,18 +62,25 @@ def alone() -> None:
 
 
 def main(others: list[str]) -> None:
-    turns = [[in_checkout(folder) for folder in (str(Path(__file__).parents[2]), *others)] for _ in range(3)]
-    for case, (ours, *theirs) in zip(LINES, np.min(turns, axis=0).T, strict=True):
-        against = "".join(
-            f"; {ours / time:.2f} of that in {name}" for name, time in zip(others, theirs, strict=True)
+    ours, *theirs = checkouts = [Checkout(folder) for folder in (str(Path(__file__).parents[2]), *others)]
+    timed = [(ours, "robust"), (ours, "ukf"), *((checkout, "robust") for checkout in theirs)]
+    for case in LINES:
+        times = np.array([[each.milliseconds(case, method) for each, method in timed] for _ in range(TURNS)])
+        ratios = np.median(times[:, :1] / times[:, 1:], axis=0)
+        against = zip(ratios, ["ukf", *others], strict=True)
+        print(
+            f"{case}: {np.median(times[:, 0]):.2f} ms;",
+            "; ".join(f"{r:.2f} of {name}" for r, name in against),
         )
-        print(f"{case}: {ours:.2f} ms, {ours / milliseconds(case, 'ukf'):.2f} of the time of ukf{against}")
+    for checkout in checkouts:
+        checkout.process.communicate()
     alone()
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        if sys.argv[1:] == ["--times"]:
-            print(json.dumps([milliseconds(case) for case in LINES]))
+        if sys.argv[1:] == ["--serve"]:
+            for line in sys.stdin:
+                print(milliseconds(*line.split()), flush=True)
         else:
             main(sys.argv[1:])
