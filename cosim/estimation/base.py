@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from cosim.common.arrays import unknown
 from cosim.common.types import Array
 from cosim.devices.states import N_STATES, STATES
 from cosim.errors import InputError, suggest
@@ -48,8 +49,8 @@ class GridState:
 
     def __init__(self, case: Case, states: Array | None = None, voltage: Array | None = None) -> None:
         self._case = case
-        self.states = np.full((len(case.machines), N_STATES), np.nan) if states is None else states
-        self.voltage = np.full(len(case.buses), complex(np.nan, np.nan)) if voltage is None else voltage
+        self.states = unknown((len(case.machines), N_STATES)) if states is None else states
+        self.voltage = unknown(2 * len(case.buses)).view(complex) if voltage is None else voltage
 
     def _position(self, key: tuple[str, str]) -> tuple[int, int]:
         generator, state = key
@@ -79,7 +80,7 @@ class Estimate(GridState):
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
-        self.std = np.full(self.states.shape, np.nan)
+        self.std = unknown(self.states.shape)
         self.flagged: Array | None = None
         self.misfit: Array | None = None
         self.strained: Array | None = None  # by generator: it fits only by bending its model far

@@ -44,6 +44,28 @@ def _linearised(
     return slope, spread
 
 
+@compiled
+def _learnt_parity(parity: Array, by_load: Array, load_voltages: Array, mean: Array) -> Array:
+    relations, loads = np.empty_like(parity), len(load_voltages)
+    for row in range(len(parity)):
+        for k in range(parity.shape[1]):
+            relations[row, k] = parity[row, k] * (1 - mean[loads + k])
+        for load in range(loads):
+            effect = by_load[row, load] * mean[load]
+            for k in range(parity.shape[1]):
+                relations[row, k] -= effect * load_voltages[load, k]
+    return relations
+
+
+@compiled
+def _widen(
+    covariance: Array, drift: Array, widest: Array, loads: int, seconds: float, restlessness: float
+) -> None:
+    for k in range(len(drift)):
+        if covariance[k, k].real < 2 * widest[k]:
+            covariance[k, k] += drift[k] * seconds * (restlessness if k < loads else 1.0)
+
+
 class Balance:
     circuit: Circuit
 
@@ -73,12 +95,10 @@ class Balance:
 
     def wait(self, seconds: float, restlessness: float) -> None:
         """`restlessness` multiplies the variance of the loads' drift."""
-        variance, drift = self._covariance.reshape(-1)[:: len(self._mean) + 1], self._drift * seconds
         self._age += seconds
         while self._past and self._past[0][0] < self._age - RECALL:
             self._past.popleft()
-        drift[: self._count] *= restlessness
-        variance += drift * (variance.real < 2 * self._widest)
+        _widen(self._covariance, self._drift, self._widest, self._count, seconds, restlessness)
 
     def unlearn(self, restlessness: float) -> None:
         """Go back to before a slow drift, part of which has been taken for a change in the loads."""
@@ -96,8 +116,7 @@ class Balance:
 
     def relations(self) -> Array:
         """The parity matrix of the grid as it has been learnt."""
-        loads, gains = self._mean[: self._count], self._mean[self._count :]
-        return self.circuit.parity * (1 - gains) - (self._by_load * loads) @ self._load_voltages
+        return _learnt_parity(self.circuit.parity, self._by_load, self._load_voltages, self._mean)
 
     def whitener(self, phasors: Array, variance: Array) -> Array:
         """L⁻¹, where L·Lᴴ is the covariance of the relations' values for about these phasors."""

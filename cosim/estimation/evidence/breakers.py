@@ -2,26 +2,39 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from cosim.common.compile import compiled
 from cosim.common.types import Array
-from cosim.estimation.evidence.sensors import JUMP
-from cosim.estimation.models.terminals import IM, NO_CURRENT, VM
+from cosim.estimation.evidence.sensors import JUMP, Phasors
+from cosim.estimation.models.terminals import NO_CURRENT
+
+
+@compiled
+def _look(
+    phasors: Phasors, rows: Array, least: Array, was_unloaded: Array, opened: Array, out: Array
+) -> None:
+    for k in range(len(rows)):
+        voltage, current = rows[k, 0], rows[k, 1]
+        size, moved = phasors.values[current, 0], phasors.moved[voltage]
+        out[k] = was_unloaded[k] if phasors.frozen[current, 0] else abs(size) < least[k]
+        if math.isfinite(size):
+            is_jolted = not math.hypot(moved[0], moved[1]) < JUMP / 1.5 and phasors.values[voltage, 0] > 0.1
+            opened[k] = out[k] and (opened[k] or (is_jolted and not was_unloaded[k]))
+            was_unloaded[k] = out[k]
 
 
 class Breakers:
-    """A breaker that opens moves the voltage of its bus at that instant."""
+    """A breaker that opens moves the voltage of its bus at that instant.
 
-    def __init__(self, rating: Array) -> None:
-        self._least = NO_CURRENT * rating
-        self.opened, self._was_unloaded = np.zeros((2, len(rating)), bool)
+    `rows` is (unit, 2): where its voltage and its current are among the phasors.
+    """
 
-    def look(self, values: Array, moved: Array, frozen: Array) -> Array:
-        """Each is (unit, 4), by terminal channel. Returns where no current flows."""
-        unloaded = np.where(frozen[:, IM], self._was_unloaded, np.abs(values[:, IM]) < self._least)
-        if np.count_nonzero(unloaded | self._was_unloaded):
-            seen = np.isfinite(values[:, IM])
-            jolted = ~(np.hypot(*moved[:, :IM].T) < JUMP / 1.5) & (values[:, VM] > 0.1)
-            self.opened = np.where(seen, unloaded & (self.opened | jolted & ~self._was_unloaded), self.opened)
-            self._was_unloaded = np.where(seen, unloaded, self._was_unloaded)
-        return unloaded
+    def __init__(self, rating: Array, rows: Array) -> None:
+        self._least, self._rows = NO_CURRENT * rating, rows
+        self.opened, self.unloaded, self._was_unloaded = np.zeros((3, len(rating)), bool)
+
+    def look(self, phasors: Phasors) -> None:
+        _look(phasors, self._rows, self._least, self._was_unloaded, self.opened, self.unloaded)

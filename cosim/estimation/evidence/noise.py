@@ -38,7 +38,6 @@ CHANNEL = np.dtype(
         ("count", float, BANDS),
         ("level", float),  # the power in the first band, with what the peers and the stated size add
         ("variance", float),
-        ("correlation", float),  # from one frame to the next
         ("stated_colour", np.int64),
         (
             "kind",
@@ -148,8 +147,8 @@ def _pool_levels(channels: Array, gains: Array) -> None:
 
 
 @compiled
-def fit(channels: Array, gains: Array, correlations: Array) -> None:
-    """Set each channel's variance and correlation."""
+def fit(channels: Array, gains: Array, correlations: Array, out: Array) -> None:
+    """Set each channel's variance. `out` gets its correlation from one frame to the next."""
     _pool_levels(channels, gains)
     own, pooled = np.empty((len(channels), len(gains))), np.zeros((N_KINDS // 2, len(gains)))
     for k, channel in enumerate(channels):
@@ -167,7 +166,7 @@ def fit(channels: Array, gains: Array, correlations: Array) -> None:
             )
             if odds > best_odds:
                 best, best_odds = colour, odds
-        channel.variance, channel.correlation = channel.level / gains[best, 0], correlations[best]
+        channel.variance, out[k] = channel.level / gains[best, 0], correlations[best]
 
 
 def spectra(rate: float) -> tuple[Array, Array, Array]:

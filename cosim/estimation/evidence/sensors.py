@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +32,6 @@ _PAST = np.dtype(
         ("density", float),  # the sample's log density, given the channel's past alone
         ("std", float),
         ("frozen", np.bool_),
-        ("jumped", np.bool_),  # of an angle: whether it or its magnitude did
         *((name, float) for name in ("roughness", "run", "repeats")),
     ],
     align=True,
@@ -64,12 +62,18 @@ def _is_frozen(past: Any, samples: int, change: float, std: float) -> bool:
 
 
 @inlined
-def _remember(past: Any, learnt: Any, history: Array, time: float, sample: Array, is_angle: bool) -> None:
+def _remember(
+    past: Any,
+    learnt: Any,
+    history: Array,
+    time: float,
+    value: float,
+    stated: float,
+    size: float,
+    is_angle: bool,
+) -> None:
     """`history` is (3, age): times, values with angles unwrapped, and values as they came."""
-    (times, values, raw), (value, stated, size) = (
-        (history[0], history[1], history[2]),
-        (sample[0], sample[1], sample[2]),
-    )
+    times, values, raw = history[0], history[1], history[2]
     past.std = max(stated * math.sqrt(learnt.variance), LEAST_NOISE * size)
     if learnt.samples < noise.TAPS + 2:
         past.std = max(
@@ -87,48 +91,7 @@ def _remember(past: Any, learnt: Any, history: Array, time: float, sample: Array
     _judge_move(past, times, values, 2 * math.pi if is_angle else 2 * max(size, 1.0))
 
 
-@compiled
-def _bounded(values: Array, stated: Array) -> Array:
-    """(3, phasor, 2): each part's value, its stated standard deviation, and its size."""
-    sample = np.empty((3, len(values), 2))
-    for k in range(len(values)):
-        for part in range(2):
-            value, std = values[k, part], stated[k, part]
-            value = math.copysign(_LARGEST_VALUE, value) if abs(value) > _LARGEST_VALUE else value
-            sample[0, k, part], sample[1, k, part] = value, _LARGEST_VALUE if std > _LARGEST_VALUE else std
-            sample[2, k, part] = 1.0 if part else abs(value) if abs(value) > 0.01 else 0.01
-    return sample
-
-
-@compiled
-def _look(
-    pasts: Array,
-    noises: Array,
-    history: Array,
-    time: float,
-    sample: Array,
-    spacings: Array,
-    gains: Array,
-    blur: int,
-) -> bool:
-    """Returns whether so many phasors jumped that the grid did. A jump lasts `blur` more samples."""
-    jumps = 0
-    for k in range(len(pasts)):
-        _remember(pasts[k], noises[k], history[k], time, sample[:, k], k % 2 == 1)
-        pasts[k].jumped = k % 2 == 1 and max(abs(pasts[k].moved), abs(pasts[k - 1].moved)) > JUMP
-        jumps += pasts[k].jumped
-    grid_jumped = jumps >= max(_MANY * len(pasts) / 2, min(4, len(pasts) / 2))
-    for k in range(len(pasts)):
-        calm = noises[k].calm
-        if history[k, 0, 0] == time:
-            calm[0] = 1 - blur if grid_jumped else calm[0] + 1
-            calm[1] = 1 - blur if grid_jumped or abs(pasts[k].moved) > JUMP else calm[1] + 1
-            noise.take_sample(noises[k], history[k, 0], history[k, 1], sample[1, k], spacings, gains)
-    return grid_jumped
-
-
-@dataclass(frozen=True, eq=False)
-class Phasors:
+class Phasors(NamedTuple):
     """Each is (phasor, 2): of the magnitude, and of the angle. A frozen value is NaN."""
 
     values: Array
@@ -140,6 +103,54 @@ class Phasors:
     jumped: Array  # by phasor
     is_zero: Array  # likewise; an open branch's current is frozen at zero, and is right
     grid_jumped: bool
+
+
+@inlined
+def _bounded(value: float) -> float:
+    return math.copysign(_LARGEST_VALUE, value) if abs(value) > _LARGEST_VALUE else value
+
+
+@compiled
+def _look(
+    pasts: Array,
+    noises: Array,
+    history: Array,
+    time: float,
+    stated: Array,
+    spacings: Array,
+    gains: Array,
+    blur: int,
+    out: Phasors,
+) -> bool:
+    """`out` comes with the values. Returns whether so many phasors jumped that the grid did.
+
+    A jump lasts `blur` more samples.
+    """
+    jumps = 0
+    for phasor in range(len(stated)):
+        out.is_zero[phasor] = out.values[phasor, 0] == 0
+        for part in range(2):
+            k, value = 2 * phasor + part, _bounded(out.values[phasor, part])
+            past, size = pasts[k], 1.0 if part else abs(value) if abs(value) > 0.01 else 0.01
+            _remember(
+                past, noises[k], history[k], time, value, _bounded(stated[phasor, part]), size, part == 1
+            )
+            out.values[phasor, part], out.frozen[phasor, part] = (
+                math.nan if past.frozen else value,
+                past.frozen,
+            )
+            out.std[phasor, part], out.moved[phasor, part] = past.std, past.moved
+            out.density[phasor, part] = past.density
+        out.jumped[phasor] = max(abs(out.moved[phasor, 1]), abs(out.moved[phasor, 0])) > JUMP
+        jumps += out.jumped[phasor]
+    grid_jumped = jumps >= max(_MANY * len(stated), min(4, len(stated)))
+    for k in range(len(pasts)):
+        calm, std = noises[k].calm, _bounded(stated[k // 2, k % 2])
+        if history[k, 0, 0] == time:
+            calm[0] = 1 - blur if grid_jumped else calm[0] + 1
+            calm[1] = 1 - blur if grid_jumped or abs(pasts[k].moved) > JUMP else calm[1] + 1
+            noise.take_sample(noises[k], history[k, 0], history[k, 1], std, spacings, gains)
+    return grid_jumped
 
 
 def phasor_columns(setup: Setup) -> Array:
@@ -186,33 +197,13 @@ class Sensors:
 
     def look(self, frame: Frame) -> Phasors:
         values, stated = read_polar(frame, self._stated, self.columns, self.rectangular)
-        sample = _bounded(values, stated)
-        jumped = _look(
-            self._pasts,
-            self._noises,
-            self._history,
-            frame.time,
-            sample.reshape(3, -1),
-            self._spacings,
-            self._gains,
-            self._blur,
-        )
-        noise.fit(self._noises, self._gains, self._correlations)
-        pasts = self._pasts.view(np.uint8).copy().view(_PAST).reshape(-1, 2)  # faster than field by field
-        is_zero = sample[0, :, 0] == 0
-        sample[0][pasts["frozen"]] = np.nan
-        correlation = self._noises["correlation"].reshape(-1, 2).copy()
-        return Phasors(
-            sample[0],
-            pasts["std"],
-            correlation,
-            pasts["moved"],
-            pasts["density"],
-            pasts["frozen"],
-            pasts["jumped"][:, 1],
-            is_zero,
-            jumped,
-        )
+        parts, marks = np.empty((4, *values.shape)), np.empty((2, len(values)), bool)
+        learnt = parts[0], parts[1], parts[2], parts[3], np.empty(values.shape, bool), marks[0], marks[1]
+        state, spectra = (self._pasts, self._noises, self._history), (self._spacings, self._gains)
+        phasors = Phasors(values, *learnt, grid_jumped=False)
+        grid_jumped = _look(*state, frame.time, stated, *spectra, self._blur, phasors)
+        noise.fit(self._noises, self._gains, self._correlations, phasors.correlation.reshape(-1))
+        return phasors._replace(grid_jumped=True) if grid_jumped else phasors
 
     def channel_flags(self, flags: Array, frame: Frame) -> Array:
         """From (phasor, 2) to a flag for each channel. A rectangular part holds both magnitude and angle."""

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from cosim.common.arrays import unknown
 from cosim.common.types import Array
 from cosim.devices.states import N_STATES
 from cosim.estimation.base import Estimate
@@ -20,6 +21,8 @@ class Known:
 
     def __init__(self, case: Case, units: Array, reported: Array) -> None:
         self._case, self.units, self._reported = case, units, reported
+        is_every = np.array_equal(units, np.arange(len(case.machines)))
+        self._rows: Array | slice = slice(None) if is_every else units  # a slice is quicker
         self.forget()
 
     def forget(self) -> None:
@@ -27,7 +30,7 @@ class Known:
         self.learn(Condition.initial(self._case))
 
     def learn(self, known: Condition) -> None:
-        self.condition = known
+        self.condition, self.offline = known, ~known.online[self.units]
         self._offsets = np.array([known.voltage_change + known.stabilising, known.power_change])[
             :, self.units
         ]
@@ -54,9 +57,9 @@ class Known:
     def estimate(self, mean: Array, std: Array) -> Estimate:
         """From (unit, slot) arrays, which may hold only the first few slots."""
         estimate, width = Estimate(self._case), self._reported.shape[1]
-        estimate.states[self.units, :width] = mean[:, :width] * self._shown
-        estimate.std[self.units, :width] = std[:, :width] * self._shown
+        estimate.states[self._rows, :width] = mean[:, :width] * self._shown
+        estimate.std[self._rows, :width] = std[:, :width] * self._shown
         if mean.shape[1] > N_STATES:
-            estimate.further = np.full((len(estimate.states), mean.shape[1] - FURTHER), np.nan)
-            estimate.further[self.units] = mean[:, FURTHER:] * self._shown[:, :1]
+            estimate.further = unknown((len(estimate.states), mean.shape[1] - FURTHER))
+            estimate.further[self._rows] = mean[:, FURTHER:] * self._shown[:, :1]
         return estimate

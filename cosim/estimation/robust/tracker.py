@@ -6,11 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cosim.common.arrays import unknown
+from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.evidence.breakers import Breakers
 from cosim.estimation.evidence.circuit import MAX_BUSES
-from cosim.estimation.evidence.sensors import Sensors, phasor_columns
+from cosim.estimation.evidence.sensors import Phasors, Sensors, phasor_columns
 from cosim.estimation.evidence.testimony import Testimony
 from cosim.estimation.evidence.witness import Witness
 from cosim.estimation.models.terminals import IA
@@ -40,6 +42,36 @@ def _heard(setup: Setup, terminals: Array) -> Array | None:
     return None
 
 
+@compiled
+def _fill(
+    samples: Array, rows: Array, phasors: Phasors, vouched: Array, offers: Array, unloaded: Array
+) -> None:
+    """Hand each machine its two phasors, which `rows` finds, and what the network says of them."""
+    for k in range(len(samples)):
+        own, offer = samples[k], offers[rows[k, 1]]
+        for channel in range(4):
+            at = rows[k, channel // 2], channel % 2
+            own.value[channel], own.std[channel] = phasors.values[at], phasors.std[at]
+            own.correlation[channel], own.density[channel] = phasors.correlation[at], phasors.density[at]
+            own.moved[channel], own.vouched[channel] = phasors.moved[at], vouched[at]
+        for part in range(2):
+            own.offer[part], own.offer_std[part] = offer.value[part], offer.std[part]
+        own.offer_odds = offer.odds
+        if unloaded[k]:
+            own.value[IA] = np.nan
+
+
+@compiled
+def _add_flags(flags: Array, rows: Array, doubt: Array, idle: Array) -> None:
+    """Flag what a machine's bank distrusts, and nothing of an idle machine."""
+    for k in range(len(rows)):
+        for channel in range(4):
+            flags[rows[k, channel // 2], channel % 2] |= doubt[k, channel] > 0.5
+    for k in range(len(rows)):
+        for channel in range(4 * idle[k]):
+            flags[rows[k, channel // 2], channel % 2] = False
+
+
 class Robust:
     """`columns` is (phasor, 2): the channels that it reads."""
 
@@ -52,8 +84,8 @@ class Robust:
             terminals if heard is None else np.vstack([terminals, heard]), axis=0, return_inverse=True
         )
         self._rows = rows.ravel()[: len(terminals)].reshape(-1, 2)
-        self._parts: Array = (2 * self._rows[:, :, None] + [0, 1]).reshape(-1, 4)
-        self._sensors, self._breakers = Sensors(setup, self.columns), Breakers(model.units.machines["rating"])
+        self._sensors = Sensors(setup, self.columns)
+        self._breakers = Breakers(model.units.machines["rating"], self._rows)
         self._witness = None
         if heard is not None:
             self._witness = Witness(
@@ -61,41 +93,25 @@ class Robust:
             )
 
     def update(self, frame: Frame) -> Estimate:
-        filters, phasors, parts = self._filters, self._sensors.look(frame), self._parts
-        samples, known, currents = filters.samples, filters.model.known, self._rows[:, 1]
+        filters, breakers, rows = self._filters, self._breakers, self._rows
+        phasors, known = self._sensors.look(frame), filters.model.known
         filters.begin(frame)
-        samples["moved"] = phasors.moved.take(parts)
-        unloaded = self._breakers.look(
-            phasors.values.take(parts), samples["moved"], phasors.frozen.take(parts)
-        )
+        breakers.look(phasors)
         if self._witness:
             self._witness.hear(frame, phasors)
-        testimony = Testimony(self._witness, phasors, *self._rows.T)
+        testimony = Testimony(self._witness, phasors, rows[:, 0], rows[:, 1])
         if self._witness:
             self._witness.conclude()
-        samples["value"], samples["std"] = phasors.values.take(parts), phasors.std.take(parts)
-        samples["correlation"], samples["density"] = (
-            phasors.correlation.take(parts),
-            phasors.density.take(parts),
-        )
-        samples["vouched"], offers = testimony.vouched.take(parts), testimony.offers[currents]
-        samples["offer"], samples["offer_std"], samples["offer_odds"] = (
-            offers["value"],
-            offers["std"],
-            offers["odds"],
-        )
-        samples["value"][unloaded, IA] = np.nan
-        idle = self._breakers.opened | ~known.condition.online[known.units]
-        self._opening.retake(frame, idle, not (phasors.grid_jumped or np.count_nonzero(testimony.flags)))
+        _fill(filters.samples, rows, phasors, testimony.vouched, testimony.offers, breakers.unloaded)
+        idle, flags = breakers.opened | known.offline, testimony.flags
+        self._opening.retake(frame, idle, not (phasors.grid_jumped or np.count_nonzero(flags)))
         result = filters.step(idle)
-        estimate, flags = known.estimate(result.mean, np.sqrt(result.variance)), testimony.flags
-        flags.put(parts[result.doubt > 0.5], True)
-        flags.put(parts[idle], False)
+        estimate = known.estimate(result.mean, np.sqrt(result.variance))
+        count = len(estimate.states)
+        estimate.misfit, estimate.strained = unknown(count), np.zeros(count, bool)
+        estimate.misfit[known.units], estimate.strained[known.units] = result.misfit, result.strained
+        _add_flags(flags, rows, result.doubt, idle)
         estimate.flagged = self._sensors.channel_flags(flags, frame)
-        estimate.misfit = np.full(len(estimate.states), np.nan)
-        estimate.misfit[known.units] = result.misfit
-        estimate.strained = np.zeros(len(estimate.states), bool)
-        estimate.strained[known.units] = result.strained
         return estimate
 
     def notes(self) -> Iterator[str]:
