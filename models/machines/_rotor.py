@@ -30,5 +30,5 @@ def exponential(flux: Signal, s10: Signal, s12: Signal) -> Signal:
 
 
 def by_speed() -> Choice:
-    meaning = "1 takes the torque to be the mechanical power over the speed, as PSS/E does; 0 to be the power"
+    meaning = "1 takes the torque to be the mechanical power over the speed; 0 to be the power"
     return Choice(meaning, (0, 1), default=0, in_record=False)

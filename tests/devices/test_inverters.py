@@ -49,10 +49,8 @@ def test_psse(name, line, columns, loads, engine):
 
 
 @with_samples
-@pytest.mark.parametrize(
-    ("engine", "by_speed", "within"), [("fast", 0, 0.035), ("fast", 1, 0.004), ("andes", 1, 0.004)]
-)
-def test_psse_with_many_units(engine, by_speed, within):
+@both_engines
+def test_psse_with_many_units(engine):
     """Powers are on each unit's rating. The frequency falls by 1%, so it matters whether torque is power over speed."""
     names = [
         " ".join(name.split()) for name in (PSSE / "traces/many_units/columns.csv").read_text().split(",")
@@ -67,9 +65,7 @@ def test_psse_with_many_units(engine, by_speed, within):
             for part, theirs in (("p", "POWR"), ("q", "VARS"))
         }
     trip, duration = cosim.GeneratorTrip(bus=102, unit=7, at=1.0), 19.0 if engine == "fast" else 3.0
-    errors = trace_errors(
-        "many_units", engine, trip, columns, overrides={"BYSPEED": by_speed}, duration=duration
-    )
+    errors = trace_errors("many_units", engine, trip, columns, duration=duration)
     own = errors.iloc[1:] / np.repeat(case.rating[1:], 2)
     print(
         errors.iloc[0],
@@ -78,7 +74,7 @@ def test_psse_with_many_units(engine, by_speed, within):
         own.max(),
         errors.max(),
     )
-    assert errors.iloc[0] < 0.001 and errors[["gen102_4.p", "gen102_4.q"]].max() < 3e-4 and own.max() < within
+    assert errors.iloc[0] < 2e-4 and errors[["gen102_4.p", "gen102_4.q"]].max() < 3e-4 and own.max() < 0.004
 
 
 @with_samples

@@ -11,7 +11,7 @@ import cosim
 PSSE, OPENIPSL = SHARED / "samples" / "psse" / "traces", SHARED / "samples" / "openipsl"
 pytestmark = pytest.mark.skipif(not PSSE.is_dir(), reason="the other tools' traces are absent")
 
-ANGLE, VOLTS = 0.25, 0.002  # degrees and pu
+ANGLE, VOLTS = 0.1, 0.0005  # degrees and pu
 FOUR_BUSES = {f"V{bus}": bus for bus in (1, 2, 3, 4)}
 # Each trace's columns, by position.
 TRACES = {

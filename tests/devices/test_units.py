@@ -80,7 +80,8 @@ def test_tables_give_what_a_dyr_file_gives(tmp_path):
         rows = [{"gen": 2, "model": name, "mva_base": 100} | typical(name)]
         if role == "machine":
             grid = {"gen": 1, "bus": 1, "model": "GENCLS", "mva_base": 300, "H": 4, "D": 10, "xd1": 0.25}
-            rows = [grid | {"rating_mva": 300}, rows[0] | {"bus": 11, "ra": 0.003, "rating_mva": 100}]
+            own = {"bus": 11, "ra": 0.003, "rating_mva": 100, "BYSPEED": 1}
+            rows = [grid | {"rating_mva": 300, "BYSPEED": 0}, rows[0] | own]
         pd.DataFrame(rows).to_csv(tmp_path / f"{role}s.csv", index=False)
     from_dyr, from_tables = (signals(run(each, shaking(case))) for each in (case, cosim.load_case(tmp_path)))
     assert np.ptp(from_tables["vs"]) > 0.01

@@ -132,7 +132,8 @@ def test_matpower_serves_for_placement_only():
 def test_andes_files_agree_with_the_psse_pair():
     workbook = angles(ANDES / "kundur/kundur_full.xlsx", 8)
     assert np.abs(workbook - angles(ANDES / "kundur/kundur_full.json", 8)).max() < 1e-6
-    pair = angles(ANDES / "kundur/kundur.raw", 8, dynamics=ANDES / "kundur/kundur_full.dyr")
+    as_andes = {"dynamics": ANDES / "kundur/kundur_full.dyr", "overrides": {"BYSPEED": 0}}
+    pair = angles(ANDES / "kundur/kundur.raw", 8, **as_andes)
     assert np.abs(workbook - pair).max() < 1e-4
     assert "are ignored" in cosim.load_case(ANDES / "kundur/kundur_full.json").notes[0]
 

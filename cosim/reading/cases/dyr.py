@@ -17,6 +17,7 @@ from cosim.reading.cases.units import declared_device
 from cosim.reading.text import read_text
 
 _EVENTS = ("TOGGLE", "TOGGLER", "FAULT", "ALTER")  # ANDES's additions to the format
+_BY_SPEED = ("GENROU", "GENROE", "GENSAL", "GENSAE")  # PSS/E's traces show it of these, and not of GENCLS
 _RECORD_START = re.compile(r"\s*\d+[\s,]+'[A-Z]\w{3,} *'")
 
 
@@ -58,6 +59,8 @@ def _device(record: Record, model: Model, unit: Unit, notes: list[str]) -> Devic
     # What a machine's record lacks is in the RAW file's ZSORCE.
     values = {"ra": unit.source.real, "xd1": unit.source.imag} if model.role == MACHINE else {}
     values |= {field.name: record.number(column) for column, field in enumerate(fields, 3) if field.is_used}
+    if model.name in _BY_SPEED:
+        values["BYSPEED"] = 1
     return declared_device(model, values, unit.mva)
 
 
