@@ -81,6 +81,13 @@ def corrupted(
     unit, corruptions = bad_data(case, seed)
     grid, oracles, rows = cosim.load_case(case), {}, []
     pmu = {"pmu": {"buses": [int(grid.buses[grid.generator_bus[unit]])]}} if alone else {}
+    clean = run(
+        case,
+        seed,
+        CONDITIONS[condition] | pmu | {"duration": DURATION},
+        [{"method": "robust"}, {"method": "ukf"}],
+    )
+    ours, plain = (clean.rms(index, END + SETTLED, units=[unit])[0] for index in range(2))
     for kind in kinds or corruptions:
         changes = CONDITIONS[condition] | pmu | {"corruptions": [corruptions[kind]], "duration": DURATION}
         own = run(case, seed, changes, [{"method": "robust"}])
@@ -94,7 +101,11 @@ def corrupted(
         caught = min(own.time[((flags > 0) & bad).any(axis=1)], default=np.inf)
         row: Row = {"case": case, "condition": condition, "kind": kind, "seed": seed, "delta": error[0]}
         row |= {"oracle": least[0], "delta ratio": error[0] / least[0], "omega ratio": error[1] / least[1]}
-        row |= {"back": after < 2 * least_after, "flagged after": caught - START}
+        row |= {
+            "back": after < 2 * least_after,
+            "back if clean": ours < 2 * plain,
+            "flagged after": caught - START,
+        }
         row["worst once flagged"] = np.abs(own.error[0, own.time >= min(caught, START + 1), unit, 0]).max()
         arrived = flags[bad][np.isfinite(flags[bad])]
         rows.append(
@@ -106,11 +117,25 @@ def corrupted(
 
 def summarise(runs: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Medians of errors and their ratios, and means of shares."""
-    shares = ("delta held", "omega held", "false flags", "recall", "back")
+    shares = ("delta held", "omega held", "false flags", "recall", "back", "back if clean")
     columns = runs.select_dtypes(["number", "bool"]).columns.drop("seed")
     return runs.groupby(list(by), sort=False).agg(
         {name: "mean" if name in shares else "median" for name in columns}
     )
+
+
+def recovery(runs: pd.DataFrame) -> str:
+    clock = runs[runs["kind"] == "clock: 0.02 rad/s"]
+    worst = runs.groupby(["condition", "kind"])[["delta ratio", "omega ratio"]].median().max()
+    shares = {
+        f"Back under twice the oracle's error, of {len(runs)} runs": runs["back"],
+        "The same with no bad data": runs["back if clean"],
+        "Back, of the runs that pass with no bad data": runs["back"][runs["back if clean"]],
+        "The slow clock is flagged within 1 s": clock["flagged after"] <= 1,
+        "and δ stays within 0.015 rad": clock["worst once flagged"] <= 0.015,
+    }
+    lines = [f"  {name}: {passed.mean():.1%}" for name, passed in shares.items()]
+    return "\n".join(["  The worst kind over the oracle: δ {:.2f}, ω {:.2f}".format(*worst), *lines])
 
 
 def _gather(work: Callable[..., list[Row]], jobs: Iterable[tuple[Any, ...]]) -> pd.DataFrame:
@@ -143,7 +168,8 @@ def main() -> None:
             for seed in seeds
         ]
         runs, by = _gather(corrupted, jobs), ["case", "condition", "kind"]
-        print(f"Back under twice the oracle's error: {runs['back'].mean():.1%} of {len(runs)} runs")
+        for case, own in runs.groupby("case"):
+            print(case, recovery(own), sep="\n")
     options.output.mkdir(parents=True, exist_ok=True)
     for case, own in runs.groupby("case"):
         own.to_csv(options.output / f"{options.part}-{case}.csv", index=False)
