@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex
 
 from cosim import __version__
 from cosim.devices.states import STATE_UNITS, STATES
@@ -72,7 +73,7 @@ def _network(case: Case) -> dict[str, Any]:
 @lru_cache(maxsize=16)
 def _axis(name: str, kind: str, content: bytes) -> tuple[Any, xr.Variable]:
     """An index, which cannot be changed, so runs share it."""
-    index = xr.indexes.PandasIndex(pd.Index(np.frombuffer(content, kind), copy=True), name, np.dtype(kind))
+    index = PandasIndex(pd.Index(np.frombuffer(content, kind), copy=True), name, np.dtype(kind))
     return index, index.create_variables()[name]
 
 
