@@ -155,3 +155,10 @@ def test_the_first_frames_are_filtered_again_once_their_noise_is_known(monkeypat
     again = error()
     monkeypatch.setattr("cosim.estimation.robust.opening.FRAMES", 1000)
     assert again < 0.7 * error()
+
+
+@pytest.mark.parametrize("seed", [1033, 1038, 1056])
+def test_loads_that_drift_while_a_pmu_is_suspect_do_not_pass_for_a_second_fault_in_it(seed):
+    """Its current would then be mended too vaguely to be flagged."""
+    row = corrupted("ieee39", "exact", seed, kinds=["clock: 0.02 rad/s"])[0]
+    assert row["recall"] > 0.7 and row["worst once flagged"] < 0.015

@@ -18,6 +18,7 @@ MOST = 4  # suspects at once
 END_COST = 3.0
 _FAINTEST = 4.0  # the power of the smallest free size that is looked for, over that of the noise
 _LEARNING, _NEW_SIZE = 0.1, 16.0  # a usual size moves by this share of a change, or all of one of this power
+_STALE = 4.0  # the log likelihood ratio that an unlearnt error of the loads may show in every frame
 _VAGUE = 10.0  # a size with a larger variance is just that: large
 _UNSEEN = 1e-8  # of a direction's power; with less left, others have explained all that it could
 
@@ -121,9 +122,21 @@ class Inquiry:
             exchange[suspect] = 0.0
             yield tuple(other for other in self.leader if other != suspect), exchange
 
-    def hear(self, evidence: Evidence, costs: Array) -> Weighed:
-        """`costs` are those of each candidate's beginning now, and a last of zero. Returns what the leader leaves."""
+    def _discount(self, weighed: Weighed, unlearnt: Array) -> None:
+        """Where the loads are not being learnt, their error is the same in every frame, and must not add up."""
+        basis = np.linalg.qr(unlearnt.T)[0]
+        share = (np.abs(weighed.directions @ basis.conj()) ** 2).sum(axis=1) / weighed.power
+        weighed.likelihood[:-1] -= _STALE * share
+
+    def hear(self, evidence: Evidence, costs: Array, held: list[int]) -> Weighed:
+        """Returns what the leader leaves.
+
+        `costs` are those of each candidate's beginning now, and a last of zero. Nothing is being learnt along the
+        directions of the `held` candidates.
+        """
         known, priors, paid = dict[Suspects, Weighed](), dict(self._scores), 0.0
+        if held:
+            self._discount(self._weigh(self.leader, evidence, known), evidence.directions[held])
         for _ in range(MOST):
             scores = {}
             for base, entry in self._neighbours(costs, min(MOST, (len(evidence.residual) + 1) // 2)):

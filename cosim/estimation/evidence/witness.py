@@ -107,7 +107,7 @@ class Witness:
         self.residual = Residual(self.balance, candidates, phasors, was, self._mended, self._coarseness)
         evidence = self.residual.evidence(_FIRST_DOUBT if self._frames <= _FIRST_FRAMES else 1.0)
         if np.isfinite(evidence.residual).all():
-            left, _, self.power, _ = self.inquiry.hear(evidence, candidates.costs(phasors, was))
+            left, _, self.power, _ = self.inquiry.hear(evidence, candidates.costs(phasors, was), self._held())
             self.fits = bool(np.vdot(left, left).real < len(left) + 5 * math.sqrt(len(left)) + 10)
         suspects = self.inquiry.leader
         self.is_unsettled = len(candidates.sensors(suspects)) < len(suspects)
@@ -130,10 +130,13 @@ class Witness:
         elif not (self.is_unsettled or candidates.sensors(was) or phasors.jumped.any()):
             self.balance.unlearn(self._restlessness)
 
-    def _learn(self) -> None:
+    def _held(self) -> list[int]:
         """Nothing is learnt from a suspect PMU, or the loads would come to bear out whichever suspect led first."""
-        suspects, residual = self.inquiry.leader, self.residual
-        held = self.candidates.alongside(suspects).nonzero()[0].tolist() if suspects else []
+        suspects = self.inquiry.leader
+        return self.candidates.alongside(suspects).nonzero()[0].tolist() if suspects else []
+
+    def _learn(self) -> None:
+        suspects, residual, held = self.inquiry.leader, self.residual, self._held()
         self.balance.update(
             residual.without(held, residual.whitener.T).T, residual.without(held, residual.value)
         )
