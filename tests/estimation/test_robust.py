@@ -3,10 +3,12 @@ import pandas as pd
 import pytest
 from common import fault, metric, simulate
 from robust_runs import CONDITIONS, run
+from scipy.stats import norm
 from study_robust import corrupted, summarise
 from verify_estimators import accuracy
 
 import cosim
+from cosim.estimation.robust.correction import thresholded
 
 BESIDE_UKF = [{"method": "robust"}, {"method": "ukf"}]
 
@@ -162,3 +164,22 @@ def test_loads_that_drift_while_a_pmu_is_suspect_do_not_pass_for_a_second_fault_
     """Its current would then be mended too vaguely to be flagged."""
     row = corrupted("ieee39", "exact", seed, kinds=["clock: 0.02 rad/s"])[0]
     assert row["recall"] > 0.7 and row["worst once flagged"] < 0.015
+
+
+@pytest.mark.parametrize("seen", [0.0, 0.05, -0.11, 0.12, 0.14, -0.2])
+def test_xq_takes_the_median_of_its_posterior(seen):
+    """Against Bayes' rule on a grid, for one measurement of a value that is probably zero."""
+    noise, prior, chance, values = 0.045, 0.1, 0.8, np.linspace(-1, 1, 20_001)
+    weights = (1 - chance) * norm.pdf(values, 0, prior) * 1e-4
+    weights[10_000] += chance
+    below = np.cumsum(weights * norm.pdf(seen, values, noise))
+    median = values[np.searchsorted(below, below[-1] / 2)]
+    variance = 1 / (noise**-2 + prior**-2)
+    assert thresholded(seen * variance / noise**2, variance, prior, chance) == pytest.approx(
+        median, abs=0.003
+    )
+
+
+def test_other_wrong_parameters_do_not_bias_the_angle_through_xq():
+    outcome = run("ieee68", 1002, CONDITIONS["10% off but Xq"] | {"duration": 5.0}, BESIDE_UKF[:1])
+    assert np.abs(outcome.error[0, outcome.time > 4, :, 0].mean(axis=0)).max() < 0.003

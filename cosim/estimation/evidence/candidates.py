@@ -30,7 +30,8 @@ class Candidates:
         self.first_bus = len(self.touches)
         self.first_branch = self.first_bus + len(case.buses)
         self.count = self.first_branch + len(case.network.start)
-        number, self._device = np.arange(self.count), firsts.device
+        self._alongside = self.touches @ own @ own.T
+        number = np.arange(self.count)
         self.is_turn = (number >= len(firsts)) & (number < len(firsts) + len(clocks))
         self.is_voltage = np.isin(firsts.quantity, ("vm", "vr"))
         self.unloaded = self.first_bus + np.flatnonzero(case.initial.load_admittance == 0)
@@ -60,7 +61,7 @@ class Candidates:
 
     def alongside(self, suspects: tuple[int, ...]) -> Array:
         """Marks every phasor of the suspect PMUs."""
-        return np.isin(self._device, self._device[self.touches[self.sensors(suspects)].any(axis=0)])
+        return self._alongside[self.sensors(suspects)].any(axis=0)
 
     def sensors(self, suspects: tuple[int, ...]) -> list[int]:
         return [suspect for suspect in suspects if suspect < self.first_bus]

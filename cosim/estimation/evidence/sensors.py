@@ -197,10 +197,18 @@ class Sensors:
 
     def look(self, frame: Frame) -> Phasors:
         values, stated = read_polar(frame, self._stated, self.columns, self.rectangular)
-        parts, marks = np.empty((4, *values.shape)), np.empty((2, len(values)), bool)
-        learnt = parts[0], parts[1], parts[2], parts[3], np.empty(values.shape, bool), marks[0], marks[1]
+        phasors = Phasors(
+            values,
+            std=np.empty(values.shape),
+            correlation=np.empty(values.shape),
+            moved=np.empty(values.shape),
+            density=np.empty(values.shape),
+            frozen=np.empty(values.shape, bool),
+            jumped=np.empty(len(values), bool),
+            is_zero=np.empty(len(values), bool),
+            grid_jumped=False,
+        )
         state, spectra = (self._pasts, self._noises, self._history), (self._spacings, self._gains)
-        phasors = Phasors(values, *learnt, grid_jumped=False)
         grid_jumped = _look(*state, frame.time, stated, *spectra, self._blur, phasors)
         noise.fit(self._noises, self._gains, self._correlations, phasors.correlation.reshape(-1))
         return phasors._replace(grid_jumped=True) if grid_jumped else phasors

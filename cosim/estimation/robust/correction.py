@@ -16,6 +16,7 @@ from cosim.estimation.robust.setting import LOOSEST, Scratch, Setting
 
 WIDEST_THETA_STD = 0.3  # beyond it a model linear in θ means nothing
 _LARGEST_THETA = 0.6  # so that no parameter changes its sign
+_LOGISTIC = 1.702  # the normal distribution's quantile is nearly the logit over this
 _VOLTAGE_DOUBT = 0.02  # pu·√s
 _LARGEST_PERSISTENCE = 10.0  # standard deviations; one wild frame must not loosen the filter for seconds
 
@@ -83,23 +84,30 @@ def _revise_prior(s: Setting, k: int, account: Any, h: Hypothesis, weight: float
 
 
 @inlined
+def thresholded(mean: float, variance: float, prior_std: float, chance: float) -> float:
+    """The posterior median of a value that is zero by this prior `chance`, and otherwise normal about zero.
+
+    `mean` and `variance` are its posterior's under the normal prior alone. The odds on zero are the
+    Savage-Dickey ratio, and the median stays at zero until the data speak against that (Johnstone and Silverman).
+    """
+    std = math.sqrt(variance)
+    odds = chance / (1 - chance) * prior_std / std * math.exp(-(mean**2) / (2 * variance))
+    if not odds < 1:
+        return 0.0
+    return math.copysign(max(abs(mean) - std * math.log((1 + odds) / (1 - odds)) / _LOGISTIC, 0.0), mean)
+
+
+@inlined
 def _move_centre(s: Setting, k: int, account: Any, h: Hypothesis) -> None:
     """Linearise about the new θ from now on.
 
-    At rest a wrong Xq is a wrong δ, and a swing fixes it only loosely. So Xq is moved only as far as the data
-    speak against its being right (the Savage-Dickey ratio). The band keeps all of the doubt.
+    At rest a wrong Xq is a wrong δ, and a swing fixes it only loosely. So Xq is left as it was given until the
+    data speak against that. The band keeps all of the doubt.
     """
     xq, pull = s.machines[k].xq, 0.0
     if xq >= 0:
-        variance, chance = h.theta_covariance[xq, xq], s.constants.xq_is_right
-        odds = (
-            chance
-            / (1 - chance)
-            * account.theta_std
-            / math.sqrt(variance)
-            * math.exp(-(h.theta[xq] ** 2) / (2 * variance))
-        )
-        pull = odds / (1 + odds) * h.theta[xq] / variance
+        mean, variance = h.theta[xq], h.theta_covariance[xq, xq]
+        pull = (mean - thresholded(mean, variance, account.theta_std, s.constants.xq_is_right)) / variance
     for j in range(len(h.theta)):
         centre = min(max(h.theta[j] - pull * h.theta_covariance[xq, j], -_LARGEST_THETA), _LARGEST_THETA)
         add(h.mean, centre - h.centre[j], h.sensitivity[j])

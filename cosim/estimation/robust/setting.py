@@ -81,7 +81,7 @@ class Constants(NamedTuple):
     prior_weight: float = 1.0  # the number of parameters that the stated doubt counts for
     strain: float = 2.5  # times the stated doubt, beyond which the model is said not to fit
     least_strain: float = 0.05  # and the least doubt at which it is
-    xq_is_right: float = 0.9  # the prior chance of that
+    xq_is_right: float = 0.8  # the prior chance of that
 
 
 # Rows of Traits.by_state.
