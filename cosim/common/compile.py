@@ -6,16 +6,16 @@ import hashlib
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numba
+from numba.core.ccallback import CFunc
 from numba.extending import is_jitted
 
-from cosim.common.linking import InnerKernel, OuterCompiler
+from cosim.common.linking import InnerKernel, KernelCache, OuterCompiler
 from cosim.common.paths import cache_folder
 
 # These two flags allow fused and reciprocal arithmetic, and leave NaN meaning NaN.
@@ -67,13 +67,12 @@ def _writable(name: str) -> Path:
     return Path(tempfile.mkdtemp(prefix="cosim-"))
 
 
-@contextmanager
-def _cached(function: Callable[..., Any]) -> Iterator[dict[str, Any]]:
-    """Point Numba's cache at this function's folder, and give the options of every kernel."""
+def _cache(function: Callable[..., Any]) -> KernelCache:
+    """In a folder of this function's own stamp."""
     config: Any = numba.config
     users_choice, config.CACHE_DIR = config.CACHE_DIR, str(_writable(f"numba/{_stamp(function)}"))
     try:
-        yield {"cache": True, **_ARITHMETIC}
+        return KernelCache(function)
     finally:
         config.CACHE_DIR = users_choice
 
@@ -85,8 +84,10 @@ def _inner(function: Callable[..., Any], **options: Any) -> Any:
 
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel with an `address`, compiled now."""
-    with _cached(function) as usual:
-        return numba.cfunc(signature, **usual)(function)
+    kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(_ARITHMETIC))
+    kernel._cache = _cache(function)
+    kernel.compile()
+    return kernel
 
 
 def generated_module(title: str, source: str) -> ModuleType:
@@ -107,9 +108,10 @@ def generated_module(title: str, source: str) -> ModuleType:
 
 def compiled(function: Callable[..., Any]) -> Any:
     """For a kernel that Python calls, or that allocates."""
-    with _cached(function) as usual:
-        options: Any = usual | {"no_cfunc_wrapper": True, "pipeline_class": OuterCompiler}
-        return _ignore_literals(numba.njit(**options)(function))
+    options: Any = _ARITHMETIC | {"no_cfunc_wrapper": True, "pipeline_class": OuterCompiler}
+    kernel = numba.njit(**options)(function)
+    kernel._cache = _cache(function)
+    return _ignore_literals(kernel)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

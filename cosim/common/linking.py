@@ -1,4 +1,4 @@
-"""Compiling a kernel and all that it calls as one piece.
+"""Compiling a kernel and all that it calls as one piece, and loading it again.
 
 Numba optimises every function, makes its machine code and wraps it for Python, and then does so again inside each
 of its callers. For a kernel that only others call, that is wasted, and it is most of the time that compiling takes.
@@ -11,9 +11,11 @@ import gc
 from typing import Any
 
 from llvmlite import binding
+from numba.core.caching import FunctionCache
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 _ENVIRONMENT = "_ZN08NumbaEnv"  # begins the name of the one global that Numba must find in machine code
 
@@ -98,3 +100,12 @@ class InnerKernel(CPUDispatcher):
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.py_func(*arguments, **keywords)
+
+
+class KernelCache(FunctionCache):
+    """Numba would import its whole compiler to load machine code, which needs only the allocator."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)

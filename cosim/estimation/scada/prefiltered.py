@@ -16,7 +16,6 @@ from cosim.estimation.settings import Prefilter
 from cosim.pmu.equations import MAX_DENSE_BUSES
 from cosim.pmu.frames import Frame
 from cosim.pmu.quantities import PHASOR_QUANTITIES
-from cosim.reading.recordings.recording import read_recording
 
 _MOST_CHANNELS = 2 * MAX_DENSE_BUSES  # on a larger grid; their covariance is dense
 _LASTING = 10  # samples in a row off the pattern, after which it is learnt again
@@ -28,6 +27,8 @@ def _read_history(source: str, setup: Setup) -> tuple[list[str], Array]:
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give a saved run's folder or a recording.")
     if path.suffix.lower() != ".nc":
+        from cosim.reading.recordings.recording import read_recording
+
         recording = read_recording(path, setup.case)
         return list(recording.names), recording.values
     import xarray as xr
