@@ -81,13 +81,6 @@ def corrupted(
     unit, corruptions = bad_data(case, seed)
     grid, oracles, rows = cosim.load_case(case), {}, []
     pmu = {"pmu": {"buses": [int(grid.buses[grid.generator_bus[unit]])]}} if alone else {}
-    clean = run(
-        case,
-        seed,
-        CONDITIONS[condition] | pmu | {"duration": DURATION},
-        [{"method": "robust"}, {"method": "ukf"}],
-    )
-    ours, plain = (clean.rms(index, END + SETTLED, units=[unit])[0] for index in range(2))
     for kind in kinds or corruptions:
         changes = CONDITIONS[condition] | pmu | {"corruptions": [corruptions[kind]], "duration": DURATION}
         own = run(case, seed, changes, [{"method": "robust"}])
@@ -101,11 +94,7 @@ def corrupted(
         caught = min(own.time[((flags > 0) & bad).any(axis=1)], default=np.inf)
         row: Row = {"case": case, "condition": condition, "kind": kind, "seed": seed, "delta": error[0]}
         row |= {"oracle": least[0], "delta ratio": error[0] / least[0], "omega ratio": error[1] / least[1]}
-        row |= {
-            "back": after < 2 * least_after,
-            "back if clean": ours < 2 * plain,
-            "flagged after": caught - START,
-        }
+        row |= {"back": after < 2 * least_after, "flagged after": caught - START}
         row["worst once flagged"] = np.abs(own.error[0, own.time >= min(caught, START + 1), unit, 0]).max()
         arrived = flags[bad][np.isfinite(flags[bad])]
         rows.append(
@@ -117,7 +106,7 @@ def corrupted(
 
 def summarise(runs: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     """Medians of errors and their ratios, and means of shares."""
-    shares = ("delta held", "omega held", "false flags", "recall", "back", "back if clean")
+    shares = ("delta held", "omega held", "false flags", "recall", "back")
     columns = runs.select_dtypes(["number", "bool"]).columns.drop("seed")
     return runs.groupby(list(by), sort=False).agg(
         {name: "mean" if name in shares else "median" for name in columns}
@@ -129,8 +118,6 @@ def recovery(runs: pd.DataFrame) -> str:
     worst = runs.groupby(["condition", "kind"])[["delta ratio", "omega ratio"]].median().max()
     shares = {
         f"Back under twice the oracle's error, of {len(runs)} runs": runs["back"],
-        "The same with no bad data": runs["back if clean"],
-        "Back, of the runs that pass with no bad data": runs["back"][runs["back if clean"]],
         "The slow clock is flagged within 1 s": clock["flagged after"] <= 1,
         "and δ stays within 0.015 rad": clock["worst once flagged"] <= 0.015,
     }
