@@ -55,3 +55,12 @@ def edited_case(folder, case="ieee9", **tables):
 def exhaustive(*values):
     """A case of a parametrised test that runs only with `--exhaustive`."""
     return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def long_cases(cases, on_andes):
+    """Each on `fast`. On the slow engine, those with no value that is in `on_andes` need `--exhaustive`."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [
+        *((*row, "fast") for row in rows),
+        *((*row, "andes") if any(v in on_andes for v in row) else exhaustive(*row, "andes") for row in rows),
+    ]

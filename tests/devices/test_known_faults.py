@@ -4,20 +4,12 @@ from functools import cache
 
 import numpy as np
 import pytest
-from common import DATA, exhaustive
+from common import DATA, long_cases
 
 import cosim
 
 FOLDER = DATA / "devices"
 on_both_engines = pytest.mark.parametrize("engine", ["fast", "andes"])
-
-
-def long_cases(cases, on_andes):
-    """Each on `fast`. On the slow engine, those that are not named in `on_andes` need `--exhaustive`."""
-    return [
-        *((*case, "fast") for case in cases),
-        *((*case, "andes") if case[0] in on_andes else exhaustive(*case, "andes") for case in cases),
-    ]
 
 
 @cache
@@ -98,7 +90,7 @@ def test_a_stabiliser_on_accelerating_power_acts_without_a_governor(engine):
 
 @pytest.mark.parametrize(
     ("name", "engine"),
-    long_cases([("setpoint-tgov1",), ("setpoint-ieeeg1",), ("setpoint-hygov",)], ("setpoint-tgov1",)),
+    long_cases(["setpoint-tgov1", "setpoint-ieeeg1", "setpoint-hygov"], ["setpoint-tgov1"]),
 )
 def test_a_power_set_point_is_delivered(name, engine):
     torque = result(name, engine).data.clean.sel(channel="gen11.tm").values

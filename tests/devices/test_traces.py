@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from common import SHARED, exhaustive
+from common import SHARED, long_cases
 from playback import machine_wires, play
 
 import cosim
@@ -48,16 +48,7 @@ def psse_errors(name, engine):
     return errors
 
 
-@pytest.mark.parametrize(
-    ("name", "engine"),
-    [
-        *((name, "fast") for name in TRACES),
-        *(
-            (name, "andes") if name in ("gensal", "gast", "exac1") else exhaustive(name, "andes")
-            for name in TRACES
-        ),
-    ],
-)
+@pytest.mark.parametrize(("name", "engine"), long_cases(TRACES, ("gensal", "gast", "exac1")))
 def test_psse(name, engine):
     errors = psse_errors(name, engine)
     print(name, engine, {quantity: f"{error:.2g}" for quantity, error in errors.items()})

@@ -3,7 +3,7 @@ import sys
 
 import numpy as np
 import pytest
-from common import checked, edited_case, exhaustive, fault, peak_spread, scenario, simulate
+from common import checked, edited_case, exhaustive, fault, long_cases, peak_spread, scenario, simulate
 
 import cosim
 
@@ -20,21 +20,13 @@ def assert_agree(fast, andes, angle=0.003):
     np.testing.assert_allclose(andes.vm, fast.vm, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("case", "engine"),
-    [
-        *((case, "fast") for case in ("ieee9", "ieee39", "ieee68")),
-        ("ieee39", "andes"),
-        exhaustive("ieee9", "andes"),
-        exhaustive("ieee68", "andes"),
-    ],
-)
+@pytest.mark.parametrize(("case", "engine"), long_cases(["ieee9", "ieee39", "ieee68"], ["ieee39"]))
 def test_nothing_moves_without_an_event(case, engine):
     truth = simulate(case, engine=engine, duration=10, estimators=[]).data.truth
     assert float(abs(truth - truth[0]).max()) < 1e-6
 
 
-@pytest.mark.parametrize(("bus", "reactance"), [(25, 1e-3), (25, 1e-4), (39, 1e-4)])
+@pytest.mark.parametrize(("bus", "reactance"), [exhaustive(25, 1e-3), (25, 1e-4), exhaustive(39, 1e-4)])
 def test_engines_agree_and_no_bus_stays_at_zero_volts(bus, reactance):
     fast, andes = both("ieee39", duration=3, events=[fault(bus, reactance=reactance)])
     assert float(andes.vm.sel(time=0.14, bus=bus)) < 0.25
@@ -48,26 +40,27 @@ def test_an_exciter_held_at_its_limit_acts_at_that_limit():
     np.testing.assert_allclose(andes.truth.sel(state="efd"), fast.truth.sel(state="efd"), atol=0.005)
 
 
+SWINGS = [
+    (
+        "ieee9",
+        "bus 7 fault for 5 cycles then 5-7 opened",
+        [fault(7, 0.5, 5 / 60), cosim.LineTrip(line="5-7", at=0.5 + 5 / 60)],
+    ),
+    ("ieee39", "15-16 opened", [cosim.LineTrip(line="15-16", at=0.5)]),
+    ("ieee39", "bus 16 fault for 0.1 s", [fault(16, 0.5, 0.1)]),
+    ("ieee39", "bus 16 fault for 0.15 s", [fault(16, 0.5, 0.15)]),
+    (
+        "ieee39",
+        "bus 16 fault from 0.5 s to 0.7 s; fault reactance 0.01 pu",
+        [fault(16, 0.5, 0.2, reactance=0.01)],
+    ),
+    ("ieee68", "bus 29 fault for 0.05 s", [fault(29, 0.5, 0.05)]),
+]
+
+
 @pytest.mark.parametrize(
-    ("case", "name", "events"),
-    [
-        (
-            "ieee9",
-            "bus 7 fault for 5 cycles then 5-7 opened",
-            [fault(7, 0.5, 5 / 60), cosim.LineTrip(line="5-7", at=0.5 + 5 / 60)],
-        ),
-        ("ieee39", "15-16 opened", [cosim.LineTrip(line="15-16", at=0.5)]),
-        ("ieee39", "bus 16 fault for 0.1 s", [fault(16, 0.5, 0.1)]),
-        ("ieee39", "bus 16 fault for 0.15 s", [fault(16, 0.5, 0.15)]),
-        (
-            "ieee39",
-            "bus 16 fault from 0.5 s to 0.7 s; fault reactance 0.01 pu",
-            [fault(16, 0.5, 0.2, reactance=0.01)],
-        ),
-        ("ieee68", "bus 29 fault for 0.05 s", [fault(29, 0.5, 0.05)]),
-    ],
+    ("case", "name", "events", "engine"), long_cases(SWINGS, ["ieee9", "bus 16 fault for 0.15 s", "ieee68"])
 )
-@pytest.mark.parametrize("engine", ENGINES)
 def test_peak_spread_matches_an_independent_model(case, name, events, engine):
     run = simulate(case, engine=engine, duration=2.5, events=events, estimators=[])
     assert peak_spread(run) == pytest.approx(checked(case, name, "peak"), abs=0.5)
