@@ -116,7 +116,7 @@ def test_a_dataset_labels_a_collapse(tmp_path):
     assert index["collapsed_at"].tolist() == pytest.approx([np.nan, 0.1], nan_ok=True)
 
 
-@pytest.mark.parametrize("seed", [0, 7, 21, 28, *map(exhaustive, (14, 35, 42))])
+@pytest.mark.parametrize("seed", [0, 7, 21, *map(exhaustive, (14, 28, 35, 42))])
 def test_the_engines_agree_on_a_random_scenario(seed):
     row = compare(seed)
     assert row["fast"] == row["andes"] and not row["fast"].startswith("failed")
