@@ -16,6 +16,7 @@ import cosim
 from cosim.common.interrupts import held
 from cosim.common.staging import staged
 from cosim.estimation.robust.tracker import Robust
+from cosim.experiments.workers import make_shards
 
 FAULT = cosim.Fault(bus=7, at=0.1, duration=0.05)
 SCENARIO = cosim.Scenario(case="ieee9", engine="fast", duration=0.6, events=[FAULT])
@@ -85,6 +86,41 @@ def test_an_interrupt_while_saving_leaves_the_earlier_result(monkeypatch, tmp_pa
     with pytest.raises(KeyboardInterrupt):
         cosim.run(SCENARIO).save(tmp_path, force=True)
     assert cosim.load(tmp_path).data.attrs["seed"] == 1 and not list(tmp_path.glob(".*"))
+
+
+WHILE_MATPLOTLIB_LOADS = """
+import enum, signal, sys
+
+def watch(frame, *_):
+    if frame.f_code.co_filename == enum.__file__ and "ft2font" in repr(frame.f_back.f_locals.get("args")):
+        sys.setprofile(None)
+        signal.raise_signal(signal.SIGINT)
+
+sys.setprofile(watch)
+try:
+    import cosim.figures.style
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+def test_an_interrupt_while_matplotlib_loads_does_not_abort_python():
+    done = subprocess.run([sys.executable, "-c", WHILE_MATPLOTLIB_LOADS], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (130, "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs signal masks")
+def test_a_worker_that_is_still_starting_leaves_ctrl_c_to_its_parent(monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import signal, sys\n"
+        "if any('popen_loky' in word for word in sys.orig_argv):\n"
+        f"    open({str(tmp_path / 'sent')!r}, 'w').close()\n"
+        "    signal.raise_signal(signal.SIGINT)\n"
+    )
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    assert dict(make_shards(bytes, [1, 2], 2, None)) == {1: b"\0", 2: b"\0\0"}
+    assert (tmp_path / "sent").exists()
+    assert signal.SIGINT not in signal.pthread_sigmask(signal.SIG_BLOCK, ())
 
 
 def test_leftovers_are_cleared_but_not_a_live_writers_or_half_a_swap(tmp_path):

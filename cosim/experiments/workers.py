@@ -12,7 +12,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
 from itertools import islice
+from multiprocessing import resource_tracker
 
+from cosim.common.interrupts import held
 from cosim.errors import ComputationError, InputError
 
 Work = Callable[[int], bytes]  # from a shard's number to its file
@@ -48,9 +50,23 @@ def _serve() -> None:
 
 
 @contextmanager
+def _unheard_by_new_workers() -> Iterator[None]:
+    """A process inherits blocked signals. Otherwise Ctrl-C would end a worker in a traceback before `_serve`."""
+    with held():
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT}) if os.name == "posix" else None
+        try:
+            yield
+        finally:
+            if before is not None:
+                signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
 def _local(workers: int) -> Iterator[Pool]:
     import loky
 
+    if os.name == "posix":  # loky would start it with the first worker, and starting it unblocks Ctrl-C
+        resource_tracker.ensure_running()
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
     pool = loky.ProcessPoolExecutor(workers, initializer=_serve, env={"OPENBLAS_NUM_THREADS": "1"})
     try:
@@ -93,7 +109,8 @@ def make_shards(
         while True:
             try:
                 room = max(2 * width() - len(running), 0)
-                running |= {pool.submit(_alone, work, shard): shard for shard in islice(waiting, room)}
+                with _unheard_by_new_workers():
+                    running |= {pool.submit(_alone, work, shard): shard for shard in islice(waiting, room)}
                 if not running:
                     return
                 if not (finished := wait(running, _LOOK, FIRST_COMPLETED).done):

@@ -114,5 +114,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, default=10, help="interrupts of each kind")
     each, draw = parser.parse_args().each, random.Random(0)
+    seen: list[str] = []
     for chosen in KINDS:
-        print(chosen, dict(Counter(trial(chosen, draw) for _ in range(each))), flush=True)
+        seen += [trial(chosen, draw) for _ in range(each)]
+        print(chosen, dict(Counter(seen[-each:])), flush=True)
+    sys.exit(not all(outcome.startswith("right") for outcome in seen))
