@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -18,13 +17,18 @@ class ComputationError(RuntimeError):
     run: Any = None
 
 
-@contextmanager
-def at(place: object, joint: str = ": ") -> Iterator[None]:
+class at:
     """Put `place` before the message of an InputError raised inside."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}{joint}{error}") from None
+
+    def __init__(self, place: object, joint: str = ": ") -> None:
+        self._place, self._joint = place, joint
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if isinstance(error, InputError):
+            raise InputError(f"{self._place}{self._joint}{error}") from None
 
 
 def listing(items: Iterable[object], word: str = "and", most: int = 20) -> str:

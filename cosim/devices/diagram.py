@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from cosim.devices import blocks, rest, stator
@@ -94,7 +95,7 @@ class Diagram:
     checks: list[Check]
     automatic: dict[str, Signal]
 
-    @property
+    @cached_property
     def states(self) -> list[Signal]:
         return [state_leaf(name) for name in self.rates]
 

@@ -68,6 +68,8 @@ class Program:
     def __call__(self, values: Mapping[str, Any], shape: int | tuple[int, ...]) -> Array:
         """(root, *shape). What cannot be computed is NaN or infinite, without a warning."""
         shape = (shape,) if isinstance(shape, int) else shape
+        if not len(self._roots):
+            return np.empty((0, *shape))
         inputs, size = np.empty((len(self.names), *shape)), math.prod(shape)
         for row, name in enumerate(self.names):
             inputs[row] = values[name]

@@ -47,13 +47,23 @@ def _matrices(fleet: Fleet) -> Array:
     values[_BINDING.name] = np.arange(-1.0, limits)[:, None]
     matrices = np.zeros((len(fleet), limits + 1, size, size))
     matrices[..., rows, columns] = program(values, (limits + 1, len(fleet))).T
-    return np.nan_to_num(matrices, posinf=0, neginf=0)
+    matrices[~np.isfinite(matrices)] = 0
+    return matrices
 
 
 def eigenvalues(fleet: Fleet, pace: Array | None = None) -> Array:
     """(device, some number): those of each device alone, in 1/s. `pace`, (device, state), multiplies the rates."""
     matrices = _matrices(fleet) * (1 if pace is None else pace[:, None, :, None])
     return np.linalg.eigvals(matrices).reshape(len(fleet), -1)
+
+
+def is_slower_than(fleet: Fleet, rate: float) -> bool:
+    """True only if no eigenvalue is this large. None exceeds the kth root of a norm of the matrix's kth power."""
+    power = _matrices(fleet) / rate
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            power = power @ power
+        return bool(np.abs(power).max(initial=0.0) * power.shape[-1] < 1)
 
 
 def decay_rates(fleet: Fleet) -> Array:

@@ -65,6 +65,8 @@ def _checks(model: Model, at_start: bool) -> tuple[list[Check], Program]:
 def findings(model: Model, values: Values, at_start: bool = False) -> Iterator[tuple[Check, Array, str]]:
     """Each check that some devices meet, their positions, and what to say of the first of them."""
     checks, program = _checks(model, at_start)
+    if not checks:
+        return
     met = program(values, len(values[":size"])) > 0
     for row in np.flatnonzero(met.any(axis=1)):
         check, devices = checks[row], np.flatnonzero(met[row])

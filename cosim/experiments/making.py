@@ -91,7 +91,7 @@ def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
 
 def bytes_a_run(job: Job) -> int:
     """Before compression, which noise leaves little room for."""
-    return sum(array.nbytes for array in job.blank(1).values())
+    return sum(array.nbytes for array in job.blank().values())
 
 
 def _claim(folder: Path, job: Job) -> None:

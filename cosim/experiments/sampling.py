@@ -41,11 +41,17 @@ def _filled(template: Any, values: dict[str, Any]) -> Any:
         return {str(_filled(key, values)): _filled(value, values) for key, value in template.items()}
     if isinstance(template, list | tuple):
         return [_filled(part, values) for part in template]
-    if not isinstance(template, str):
+    if not isinstance(template, str) or "$" not in template:
         return template
     if whole := REFERENCE.fullmatch(template):
         return values[whole[1] or whole[2]]
     return REFERENCE.sub(lambda match: str(values[match[1] or match[2]]), template)
+
+
+def _sum(terms: list[Any]) -> Any:
+    if not all(isinstance(term, int | float) for term in terms):
+        raise InputError(f"a sum takes numbers, not {terms}.")
+    return sum(terms)
 
 
 def _template(spec: Spec, kind: Kind) -> dict[str, Any]:
@@ -93,11 +99,6 @@ class Sampler:
             return math.exp(random.uniform(*np.log(variable.log_uniform)))
         if variable.normal:
             return random.normal(*variable.normal)
-        if variable.sum:
-            terms = _filled(variable.sum, values)
-            if not all(isinstance(term, int | float) for term in terms):
-                raise InputError(f"a sum takes numbers, not {terms}.")
-            return sum(terms)
         options = self.options(variable.choice)
         if variable.at:
             options = [line for line in options if str(_filled(variable.at, values)) in line.split("-")]
@@ -133,16 +134,18 @@ class Sampler:
         (template, wanted), values = self._plans[kind.name], dict[str, Any]()
         for name in wanted:
             variable = self.spec.draw[name]
-            random = stream(self.spec.seed, "draw", name, run)
             if variable.grid:  # the first grid turns fastest
                 earlier, place = divmod(earlier, len(self.options(variable.grid)))
                 values[name] = self.options(variable.grid)[place]
-            elif variable.each:
-                values[name] = {
-                    bus: self._draw(variable, random, values) for bus in self._sets[variable.each]
-                }
+            elif variable.sum:
+                values[name] = _sum(_filled(variable.sum, values))
             else:
-                values[name] = self._draw(variable, random, values)
+                random = stream(self.spec.seed, "draw", name, run)
+                values[name] = (
+                    {bus: self._draw(variable, random, values) for bus in self._sets[variable.each]}
+                    if variable.each
+                    else self._draw(variable, random, values)
+                )
         template = template | {"overrides": _spread(template["overrides"], values)}
         seed = int(stream(self.spec.seed, "run", run).integers(2**31))
         return Sample(

@@ -6,6 +6,7 @@ fast, and h5py can put its chunks in the file.
 
 from __future__ import annotations
 
+import io
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -18,32 +19,43 @@ from cosim.common.types import Array
 from cosim.results.layout import dataset_of
 from cosim.results.netcdf import declare, write_netcdf
 
-Variables = dict[str, tuple[tuple[str, ...], Array, dict[str, Any]]]  # dimensions, values and attributes
+Variables = dict[
+    str, tuple[tuple[str, ...], Array, dict[str, Any]]
+]  # dimensions, any run's values, attributes
+Chunks = list[dict[str, bytes]]  # by run and variable
 
 
-def _declare(path: Path, variables: Variables) -> None:
-    with netCDF4.Dataset(path, "a") as file:
-        for name, (dimensions, values, attributes) in variables.items():
-            storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *values.shape[1:])}
-            declare(file, name, dimensions, values, attributes, **storage)
-
-
-def _fill(path: Path, variables: Variables) -> None:
-    import h5py
+def deflated(values: Array) -> bytes:
+    """A run's chunk, as HDF5's shuffle and deflate filters would leave it."""
     from isal import isal_zlib
 
-    with h5py.File(path, "r+") as file:
+    return isal_zlib.compress(values.view(np.uint8).reshape(-1, values.itemsize).T.copy(), 1)
+
+
+def _declare(path: Path, variables: Variables, runs: int) -> None:
+    with netCDF4.Dataset(path, "a") as file:
+        for name, (dimensions, values, attributes) in variables.items():
+            storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *values.shape)}
+            every = np.broadcast_to(values, (runs, *values.shape))
+            declare(file, name, dimensions, every, attributes, **storage)
+
+
+def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
+    import h5py
+
+    with h5py.File(content := io.BytesIO(empty), "r+") as file:
         for name, (_, values, _) in variables.items():
             stored = file[name].id
-            for run, chunk in enumerate(values):
-                shuffled = chunk.view(np.uint8).reshape(-1, chunk.itemsize).T.copy()
-                stored.write_direct_chunk((run, *[0] * chunk.ndim), isal_zlib.compress(shuffled, 1))
+            for run, own in enumerate(chunks):
+                stored.write_direct_chunk((run, *[0] * values.ndim), own[name])
+    return content.getvalue()
 
 
-def shard_bytes(variables: Variables, labels: dict[str, Any], attributes: dict[str, Any]) -> bytes:
+def shard_bytes(
+    variables: Variables, chunks: Chunks, labels: dict[str, Any], attributes: dict[str, Any]
+) -> bytes:
     with held(), tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "shard.nc")
         write_netcdf(dataset_of({}, labels, attributes), path)
-        _declare(path, variables)
-        _fill(path, variables)
-        return path.read_bytes()
+        _declare(path, variables, len(chunks))
+        return _filled(path.read_bytes(), variables, chunks)

@@ -14,7 +14,7 @@ from cosim.devices.states import OMEGA
 from cosim.errors import ComputationError, InputError
 from cosim.experiments.batches import finish_all
 from cosim.experiments.sampling import Sampler
-from cosim.experiments.shard_file import Variables, shard_bytes
+from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.grid.variations import sources_of
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
@@ -58,11 +58,12 @@ class Job:
             "time": ("time", self.time, {"units": "s"})
         }
 
-    def blank(self, runs: int) -> dict[str, Array]:
+    def blank(self) -> dict[str, Array]:
+        """The variables of a run that reached no frame."""
         sizes = {name: len(values) for name, values in self.labels().items()} | {"time": len(self.time)}
         return {
             name: np.full(
-                [runs, *(sizes[d] for d in dimensions)],
+                [sizes[d] for d in dimensions],
                 0 if name in _TYPES else np.nan,
                 _TYPES.get(name, np.float32),
             )
@@ -119,28 +120,32 @@ def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
     return loop
 
 
-def _store(job: Job, loop: Loop, arrays: dict[str, Array], slot: int) -> None:
-    recorder = loop.recorder
+def _chunks(job: Job, loop: Loop, blank: dict[str, Array]) -> dict[str, bytes]:
+    recorder, chunks = loop.recorder, {}
     own = {"valid": True, "event": _events_in_force(recorder.time, loop.timeline.log)}
     for name, (dimensions, *_) in job.variables().items():
-        reached: Any = (slot, *(slice(None),) * dimensions.index("time"), slice(recorder.count))
-        arrays[name][reached] = own[name] if name in own else recorder.array(name)
+        values = blank[name].copy() if recorder.count < len(job.time) else np.empty_like(blank[name])
+        reached: Any = (*(slice(None),) * dimensions.index("time"), slice(recorder.count))
+        values[reached] = own[name] if name in own else recorder.array(name)
+        chunks[name] = deflated(values)
+    return chunks
 
 
 def make_shard(job: Job, shard: int) -> bytes:
     """The shard's rows of the index travel inside it, so a shard is whole or absent."""
     runs = job.sampler.spec._runs(shard)
-    arrays = job.blank(len(runs))
+    blank = job.blank()
+    chunks = [{name: deflated(values) for name, values in blank.items()}] * len(runs)
     rows: list[dict[str, Any]] = [{"run": run, "class": job.sampler.kind(run)[0].name} for run in runs]
     loops = ((slot, loop) for slot, row in enumerate(rows) if (loop := _set_up(job, row)))
     with threadpool_limits(1):  # the order of a threaded sum, and so its last bit, could vary
         for slot, loop, failure in finish_all(loops):
             if not failure:
-                _store(job, loop, arrays, slot)
+                chunks[slot] = _chunks(job, loop, blank)
             rows[slot] |= {"outcome": "failed", "reason": str(failure)} if failure else _labels(loop)
     rows = [row | {"shard": shard} for row in rows]
     variables: Variables = {
-        name: (("run", *dimensions), arrays[name], {"units": unit, "long_name": meaning})
+        name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})
         for name, (dimensions, unit, meaning) in job.variables().items()
     }
     attributes = {
@@ -152,4 +157,4 @@ def make_shard(job: Job, shard: int) -> bytes:
     variables["event"][2].update(
         flag_values=np.arange(len(EVENTS), dtype=np.int8), flag_meanings=" ".join(EVENTS)
     )
-    return shard_bytes(variables, job.labels() | {"run": np.array(runs)}, attributes)
+    return shard_bytes(variables, chunks, job.labels() | {"run": np.array(runs)}, attributes)

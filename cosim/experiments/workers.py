@@ -22,6 +22,9 @@ Work = Callable[[int], bytes]  # from a shard's number to its file
 Pool = tuple[Executor, Callable[[], int]]  # and how many shards it can make at once, just now
 
 _LOOK = 1.0  # s between looks at a cluster's size
+_OBJECTS_A_COLLECTION = (
+    100_000  # the libraries' objects last for good, and searching them for garbage is slow
+)
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -32,7 +35,12 @@ class NoWorkersYet(UserWarning):
 def _alone(work: Work, shard: int) -> bytes:
     """HDF5 crashes if two threads are in it. The work holds Python's own lock anyway, so threads would gain nothing."""
     with _ONE_AT_A_TIME:
-        return work(shard)
+        usual = gc.get_threshold()
+        gc.set_threshold(max(usual[0], _OBJECTS_A_COLLECTION))
+        try:
+            return work(shard)
+        finally:
+            gc.set_threshold(*usual)
 
 
 def _serve() -> None:
@@ -45,7 +53,7 @@ def _serve() -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    gc.set_threshold(100_000)  # its libraries' objects last to its end, and searching them is slow
+    gc.set_threshold(_OBJECTS_A_COLLECTION)
     threading.Thread(target=watch, daemon=True).start()
 
 

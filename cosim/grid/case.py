@@ -90,7 +90,7 @@ class Case:
         """Which are machines, whose states can be estimated."""
         return ~(self.infinite | self.is_inverter)
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         """Whether the network, with all that is on it, is linear in the machines' sources."""
         return are_impedances(self.loads) and not self.is_inverter.any()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -45,7 +46,7 @@ def _checked(table: Any) -> Any:
         elif (
             isinstance(number, int | float | np.number)
             and not isinstance(number, bool)
-            and np.isfinite(number)
+            and math.isfinite(number)
         ):
             flat[name] = {"factor": float(number)} if isinstance(value, dict) else float(number)
         else:
@@ -147,7 +148,7 @@ def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
     """Keys are like gen2.H, bus5.p_load_mw and line5-7.x_pu. The name may be a pattern, or left out to mean all."""
     with at("overrides"):
         overrides = _checked(overrides)
-    original, of_units, buses = case, parameter_names(case), None
+    original, of_units, buses = case, parameter_names(case.devices), None
     for key, setting in overrides.items():
         pattern, _, name = key.lower().rpartition(".")
         with at(f"overrides.{key}"):

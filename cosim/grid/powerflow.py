@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg.lapack import dgesv
@@ -92,9 +93,9 @@ def _solve_sparse(matrix: csc_array, right: Array) -> Array:
         raise np.linalg.LinAlgError(str(error)) from None
 
 
-def _check_slack(network: Network, schedule: Schedule) -> None:
+def _check_slack(network: Network, kind: Array) -> None:
     islands = network.islands()
-    adrift = ~np.isin(islands, islands[schedule.kind == SLACK])
+    adrift = ~np.isin(islands, islands[kind == SLACK])
     if adrift.any():
         raise InputError(
             f"no branch joins bus {listing(network.buses[adrift])} to a slack bus. "
@@ -102,14 +103,25 @@ def _check_slack(network: Network, schedule: Schedule) -> None:
         )
 
 
-def _newton(admittance: Array | csc_array, schedule: Schedule, restraint: float = 0.0) -> _Attempt:
+@lru_cache(maxsize=2)
+def _equations(network: Network, kinds: bytes) -> tuple[Array | csc_array, Array, _Jacobian, float]:
+    """What does not depend on the loads: the admittance, the unknowns, their Jacobian, and the tolerance."""
+    kind = np.frombuffer(kinds, np.int8)
+    _check_slack(network, kind)
+    is_dense = len(network.buses) <= _MOST_DENSE_BUSES
+    admittance = network.admittance() if is_dense else network.sparse_admittance()
     # The state is every angle and then every magnitude. The equations are every P and then every Q.
-    unknown = np.flatnonzero(np.concatenate([schedule.kind != SLACK, schedule.kind == PQ]))
-    start = schedule.voltage
-    state, jacobian = np.concatenate([np.angle(start), np.abs(start)]), _Jacobian(admittance, unknown)
-    va, vm = state.reshape(2, -1)
+    unknown = np.flatnonzero(np.concatenate([kind != SLACK, kind == PQ]))
     # Rounding in a branch of tiny impedance limits how small the mismatch can get.
     tolerance = max(_TOLERANCE, 1e-14 * abs(admittance).max())
+    return admittance, unknown, _Jacobian(admittance, unknown), tolerance
+
+
+def _newton(network: Network, schedule: Schedule, restraint: float = 0.0) -> _Attempt:
+    admittance, unknown, jacobian, tolerance = _equations(network, schedule.kind.astype(np.int8).tobytes())
+    start = schedule.voltage
+    state = np.concatenate([np.angle(start), np.abs(start)])
+    va, vm = state.reshape(2, -1)
     closest = _Attempt(False, start, np.zeros_like(start), np.inf, 0)
     wanted = schedule.generation - schedule.load
     for _ in range(_ITERATIONS):
@@ -134,17 +146,13 @@ def _newton(admittance: Array | csc_array, schedule: Schedule, restraint: float 
 
 def solve(network: Network, schedule: Schedule) -> tuple[Array, Array]:
     """The voltage and the generation at each bus."""
-    _check_slack(network, schedule)
-    admittance = (
-        network.admittance() if len(network.buses) <= _MOST_DENSE_BUSES else network.sparse_admittance()
-    )
-    attempt = _newton(admittance, schedule)
+    attempt = _newton(network, schedule)
     if not attempt.solved:
         # A flat start has no losses, so the first step sends the generation that should cover them to the
         # slack bus, which a large grid cannot carry. Restraining the angles keeps it where it is until the
         # losses have built up (pseudo-transient continuation). The equations, and so the solution, are the same.
         attempt = min(
-            attempt, _newton(admittance, schedule, _RESTRAINT), key=lambda a: (not a.solved, a.mismatch)
+            attempt, _newton(network, schedule, _RESTRAINT), key=lambda a: (not a.solved, a.mismatch)
         )
     if not attempt.solved:
         raise InputError(

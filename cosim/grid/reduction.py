@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,12 @@ from cosim.common.types import Array
 from cosim.errors import ComputationError
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
+from cosim.grid.network import Network
+
+
+@lru_cache(maxsize=2)
+def _admittance(network: Network, closed: bytes) -> Array:
+    return network.admittance(np.frombuffer(closed, bool))
 
 
 class Reduction:
@@ -27,7 +34,9 @@ class Reduction:
         # A dark island has no source, so any shunt leaves it at zero volts and keeps the matrix regular.
         dark = ~condition.live_buses(case)
         grounded = condition.fault + self._injection.sum(axis=1) + dark
-        self._admittance = condition.network(case).admittance(condition.closed) + np.diag(grounded)
+        self._admittance = _admittance(condition.network(case), condition.closed.tobytes()) + np.diag(
+            grounded
+        )
 
     def maps(self, drift: Array | float = 1.0) -> tuple[Array, Array]:
         """The matrices that give the machines' currents, and the bus voltages, from E."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ from cosim.grid.start import by_model
 _USUAL = {name.lower(): role for role, names in FIELDS.items() for name in names}
 
 
-def parameter_names(case: Case) -> dict[str, str]:
-    """Those of the case's models and of the standard unit, by their lower-case form."""
+@lru_cache(maxsize=2)
+def parameter_names(devices: tuple[Device, ...]) -> dict[str, str]:
+    """Those of the devices' models and of the standard unit, by their lower-case form."""
     names = [
         *(name for names in FIELDS.values() for name in names),
-        *(n for m in by_model(case.devices) for n in m.parameters),
+        *(n for m in by_model(devices) for n in m.parameters),
     ]
     return {name.lower(): name for name in names}
 
@@ -52,7 +54,7 @@ def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
     having = [d for d in chosen if d.declared and d.declared.spelling(name)]
     roles = list(dict.fromkeys(device.role for device in having))
     if len(roles) > 1 and _USUAL.get(name) not in roles:
-        spelt = parameter_names(case)[name]
+        spelt = parameter_names(case.devices)[name]
         raise InputError(
             f"both the {roles[0]} and the {roles[1]} have {spelt}. Write {roles[0]}.{spelt} after the generator's name."
         )
@@ -66,7 +68,7 @@ def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
     if not having:
         models = listing(dict.fromkeys(device.model for device in chosen), "or", 8)
         raise InputError(
-            f"no such generator has {'an' if role[0] in 'aeiou' else 'a'} {role} with {parameter_names(case)[name]}."
+            f"no such generator has {'an' if role[0] in 'aeiou' else 'a'} {role} with {parameter_names(case.devices)[name]}."
             + f" It is not in {models}." * bool(chosen)
         )
     return [device for device in having if device.role == role]

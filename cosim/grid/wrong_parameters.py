@@ -85,7 +85,7 @@ def _wrong(
 
 def with_wrong_parameters(case: Case, spread: float, exact: Collection[str], seed: int) -> Case:
     """Each parameter times 1 + a Gaussian error of this standard deviation, but for those that stay `exact`."""
-    known, exact = parameter_names(case), [name.lower() for name in exact]
+    known, exact = parameter_names(case.devices), [name.lower() for name in exact]
     for name in (name for name in exact if name not in known):
         raise InputError(f"exact: there is no parameter '{name}'. {suggest(name, known.values())}")
 

@@ -21,13 +21,15 @@ class Drift:
 
     def __init__(self, buses: int, deviation: float = 0.0, seed: int = 0) -> None:
         self.deviation = deviation
-        self._random = stream(seed, "ambient")
+        self._random = stream(seed, "ambient") if deviation else None
         self._knot = -1
-        self._start, self._end = np.zeros(buses), np.zeros(buses)
+        self._start, self._end, self._steady = np.zeros(buses), np.zeros(buses), np.ones(buses)
 
     def span(self, time: float) -> tuple[int, Array, Array]:
         """The knot at or before `time`, and the load multiples there and at the next. Time only rises."""
         knot = int(time / KNOT_SPACING + 1e-9)
+        if not self._random:
+            return knot, self._steady, self._steady
         kept = math.exp(-KNOT_SPACING / _MEMORY)
         while self._knot < knot:
             shock = self._random.standard_normal(len(self._end)) * self.deviation * math.sqrt(1 - kept**2)

@@ -38,7 +38,7 @@ class Snapshots:
         )
 
     def __getitem__(self, instants: slice | Array) -> Snapshots:
-        return Snapshots(*(getattr(self, field.name)[instants] for field in fields(self)))
+        return Snapshots(*[values[instants] for values in vars(self).values()])
 
     @staticmethod
     def join(parts: list[Snapshots]) -> Snapshots:

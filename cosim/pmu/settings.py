@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
@@ -124,7 +125,12 @@ def strides(case: Case, pmu: Pmu, channels: Channels) -> Array:
 
 def true_noise(channels: Channels, pmu: Pmu, scada: Scada | None) -> NoiseSpecification:
     table = with_derived(pmu.noise, pmu.rate) if pmu.model == "field" else pmu.noise
-    return NoiseSpecification(channels, table, scada.noise if scada else None)
+    return _specification(channels, tuple(table.items()), tuple(scada.noise.items()) if scada else ())
+
+
+@lru_cache(maxsize=2)
+def _specification(channels: Channels, pmu: tuple[Any, ...], scada: tuple[Any, ...]) -> NoiseSpecification:
+    return NoiseSpecification(channels, dict(pmu), dict(scada))
 
 
 class Scada(Settings):

@@ -77,8 +77,11 @@ def _too_fast(case: Case, fleet: Fleet, steps: Array) -> InputError:
     )
 
 
-def _longest_steps(case: Case, fleet: Fleet) -> Array:
-    """By device."""
+def _longest_steps(case: Case, fleet: Fleet, enough: float) -> Array:
+    """By device. A step that is longer than `enough` may be given as that."""
+    least_reach = _SWING_REACH if fleet.model.role == MACHINE else _CONTROL_REACH
+    if stiffness.is_slower_than(fleet, least_reach / enough):
+        return np.full(len(fleet), enough)
     values = stiffness.eigenvalues(fleet)
     if fleet.model.role == MACHINE:
         rates = np.maximum(np.abs(values) / _FLUX_REACH, np.abs(values.imag) / _SWING_REACH)
@@ -105,7 +108,7 @@ class Layout:
 
     def __init__(self, case: Case, longest_step: float) -> None:
         fleets = sorted(case.initial.fleets, key=lambda fleet: _ORDER.index(fleet.model.role))
-        steps = {fleet: _longest_steps(case, fleet) for fleet in fleets}
+        steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
         self._banks = banks = case.initial.inverters
         with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
         self.step = min(longest_step, *with_the_grid, *(_inverters_step(case, bank) for bank in banks))

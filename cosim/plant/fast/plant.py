@@ -32,7 +32,7 @@ class FastPlant:
     def __init__(self, case: Case, drift: Drift, signals: Sequence[Place] = ()) -> None:
         case.require_declared("the fast engine", 'A plain ANDES model needs engine = "andes".')
         self._case, self._longest_step, self.notes = case, LONGEST_STEP, tuple[str, ...]()
-        self.block = min(256, max(_BLOCK_CELLS // len(case.buses), 16))
+        self.block = min(512, max(_BLOCK_CELLS // len(case.buses), 16))
         layout, places = self._layout, [*truth_places(case), *signals]
         self._reading = np.array([layout.index(place) if place else 0 for place in places], np.uint32)
         self._scale = np.array([place.scale if place else np.nan for place in places])
