@@ -5,34 +5,36 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
-import numpy as np
+import netCDF4
 import pandas as pd
-import xarray as xr
 
 from cosim.common.files import markdown_table
+from cosim.common.types import Array
 from cosim.experiments.folder import read_manifest, shard_path
 from cosim.figures.style import line_style, paper_figure
 
 _MOST_PLOTS, _MOST_CURVES = 6, 16
 
 
+def _curves(shard: netCDF4.Dataset, run: int) -> tuple[Array, str]:
+    """(time, curve), and what they are."""
+    slot = shard["run"][:].tolist().index(run)
+    if "measured" in shard.variables:
+        chosen = [k for k, name in enumerate(shard["channel"][:]) if name.endswith((".vm", ".vr"))]
+        return shard["measured"][slot][:, chosen[:_MOST_CURVES]], "Measured V (pu)"
+    if "vm" in shard.variables:
+        return shard["vm"][slot][:, :_MOST_CURVES], "|V| (pu)"
+    return shard["valid"][slot][:, None], "valid"
+
+
 def _plot(folder: Path, examples: pd.DataFrame, path: Path) -> None:
     with paper_figure(0.6 + 1.5 * len(examples)) as figure:
         axes = figure.subplots(len(examples), sharex=True, squeeze=False)[:, 0]
         for axis, row in zip(axes, examples.to_dict("records"), strict=True):
-            with xr.open_dataset(shard_path(folder, row["shard"]), decode_timedelta=False) as shard:
-                run, curves, label = (
-                    shard.sel(run=row["run"]),
-                    shard["valid"].sel(run=row["run"]).values[:, None],
-                    "valid",
-                )
-                if "measured" in run:
-                    chosen = np.flatnonzero(run["channel"].str.contains(r"\.v[mr]$"))[:_MOST_CURVES]
-                    curves, label = run["measured"].values[:, chosen], "Measured V (pu)"
-                elif "vm" in run:
-                    curves, label = run["vm"].values[:, :_MOST_CURVES], "|V| (pu)"
-                for number, curve in enumerate(curves.T):
-                    axis.plot(run["time"], curve, linewidth=0.6, **line_style(number))
+            with netCDF4.Dataset(shard_path(folder, row["shard"])) as shard:
+                time, (curves, label) = shard["time"][:], _curves(shard, row["run"])
+            for number, curve in enumerate(curves.T):
+                axis.plot(time, curve, linewidth=0.6, **line_style(number))
             axis.set(title=f"Run {row['run']}: {row['class']}", ylabel=label)
         axes[-1].set_xlabel("Time (s)")
         figure.savefig(path, dpi=110)
@@ -40,15 +42,16 @@ def _plot(folder: Path, examples: pd.DataFrame, path: Path) -> None:
 
 def write_card(folder: Path, target: Path, index: pd.DataFrame) -> None:
     manifest = read_manifest(folder)
-    with xr.open_dataset(shard_path(folder, 0), decode_timedelta=False) as shard:
+    with netCDF4.Dataset(shard_path(folder, 0)) as shard:  # xarray would first import Dask
         variables = [
-            (name, ", ".join(map(str, v.dims)), v.attrs["units"], v.attrs["long_name"])
-            for name, v in shard.items()
+            (name, ", ".join(v.dimensions), v.units, v.long_name)
+            for name, v in shard.variables.items()
+            if v.ndim > 1
         ]
-        sizes = ", ".join(f"{size} of {name}" for name, size in shard.sizes.items() if name != "run")
-        events = ", ".join(
-            f"{code} {name}" for code, name in enumerate(shard["event"].attrs["flag_meanings"].split())
+        sizes = ", ".join(
+            f"{len(axis)} of {name}" for name, axis in shard.dimensions.items() if name != "run"
         )
+        events = ", ".join(f"{code} {name}" for code, name in enumerate(shard["event"].flag_meanings.split()))
     counts = pd.crosstab(index["class"], index["split"]).join(pd.crosstab(index["class"], index["outcome"]))
     failures = index.loc[index["outcome"] == "failed", "reason"].value_counts()[:10]
     examples = index[index["outcome"] != "failed"].drop_duplicates("class")[:_MOST_PLOTS]
