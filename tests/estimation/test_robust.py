@@ -59,6 +59,15 @@ def test_it_runs_on_the_units_own_models():
     assert not [note for note in outcome.loop.notes if note.startswith("e0")]
 
 
+def test_a_field_that_is_forced_hard_is_not_taken_for_an_impossible_prediction():
+    estimators = [*BESIDE_UKF, {"method": "gm_ukf", "model": "machine"}]
+    events, ceiling = [fault(6, at=0.51, reactance=0.005)], {"VRMAX": 60, "VRMIN": -60}
+    forced = simulate("kundur", duration=2.5, overrides=ceiling, events=events, estimators=estimators)
+    assert forced.data.truth.sel(state="efd").max() > 40 and not forced.notes
+    for name in ("robust", "gm_ukf"):
+        assert metric(forced, name, "eq1") < 2 * metric(forced, "ukf", "eq1")
+
+
 def test_the_network_exposes_a_drifting_clock():
     beside, alone = (
         corrupted("ieee39", "exact", 1, only, ["clock: 0.02 rad/s"])[0] for only in (False, True)

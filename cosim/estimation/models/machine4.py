@@ -130,7 +130,8 @@ class Machine4Model:
         )
         variance[:, 2] += (input_std[:, _FIELD] * dt / self.machines["Td10"]) ** 2
         self.process_noise = diagonal(self._tuning.variance(variance, dt * self._setup.rate) + 1e-20)
-        self.speed_limit = priors.speed_limit(self.machines, belief.mean, dt)
+        with_field = np.column_stack([belief.mean, self._inputs[:, _FIELD]])
+        self.speed_limit = priors.speed_limit(self.machines, with_field, dt)[:, :_WIDTH].copy()
         self._measured, noise = frame.values[self.columns], std[self.columns] ** 2
         self._measured[self._terminals.unloaded(phasors), 2:] = np.nan
         noise[:, 2:] += (self.machines["xd1"] * self.machines["xq1"] * current_variance / 2)[:, None]

@@ -16,6 +16,7 @@ from cosim.estimation.models.units import Units
 from cosim.grid.case import Case
 
 _LEAST_SIZE = 0.1  # pu; a further state is doubted in proportion to its value at rest, or to this
+_USUAL_CEILING = 5.0  # pu of Efd. Other exciters than the standard one may force ten times as hard.
 _DAMPER_TIME = 0.03  # s, a usual one
 
 
@@ -93,6 +94,7 @@ def speed_limit(machines: Array, mean: Array, dt: float) -> Array:
     for k, m in enumerate(machines):
         limit[k, OMEGA] = max(1.5 / min(m.xd1, m.xq1), 2 * m.rating) * dt / (2 * m.H)
         limit[k, DELTA] = m.omega0 * (abs(mean[k, OMEGA] - 1) + limit[k, OMEGA] / 2) * dt
-        limit[k, EQ1] = (5 + (m.xd - m.xd1) * 1.2 / m.xd1) * dt / m.Td10
+        field = _USUAL_CEILING + (0.0 if m.exciter else abs(mean[k, EFD]))
+        limit[k, EQ1] = (field + (m.xd - m.xd1) * 1.2 / m.xd1) * dt / m.Td10
         limit[k, ED1] = (1 + (m.xq - m.xq1) * 1.2 / m.xq1) * dt / m.Tq10
     return limit
