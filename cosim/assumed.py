@@ -108,7 +108,11 @@ def _privileges(estimator: Estimator) -> str:
 
 def told(assumed: Assumed, case: Case, announced: bool, estimators: Sequence[Estimator]) -> str:
     """One line for a run's table and report."""
-    events = "every switching, with its time and place" if announced else "no switching but those commanded"
+    events = (
+        "every switching, with its time and place"
+        if announced
+        else "no switching, unless a controller made it"
+    )
     special = "".join(map(_privileges, estimators))
     return f"Estimators were told {_model(assumed, case)}; {_noise(assumed)}; {events}{special}."
 

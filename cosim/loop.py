@@ -17,7 +17,7 @@ from cosim.common.angles import angles_of
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers
 from cosim.devices.states import DELTA
-from cosim.errors import ComputationError, InputError, at
+from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
 from cosim.grid.case import Case
@@ -68,6 +68,9 @@ class Loop:
         ):
             scenario = scenario.replace(estimators=())
             self._notes.append("There is no machine, so the default estimator is left out.")
+        elif case.is_inverter.any() and scenario.estimators:
+            inverters = listing(np.array(case.generators)[case.is_inverter], most=5)
+            self._notes.append(f"The built-in estimators leave out the inverters' states: {inverters}.")
         self.scenario, self.case = scenario, case
         pmu, seed = scenario.pmu, scenario.seed
         self.timeline = Timeline(case, scenario.events, scenario.announce_events, scenario.duration)

@@ -116,7 +116,13 @@ class Scenario(Settings):
             raise InputError(
                 f"'{source}' is neither a file nor a bundled scenario. {suggest(source, [*nearby, *bundled])}"
             )
-        keys = read_toml(path)
+        try:
+            keys = read_toml(path)
+        except InputError:
+            if path.suffix.lower() not in (".raw", ".dyr", ".m"):
+                raise
+            advice = 'Write a scenario, a TOML file with case = "FILE" and its events, and run that.'
+            raise InputError(f"{path} is part of a case. {advice}") from None
         with at(path, ", "):
             if "scenario" in keys and "case" not in keys:
                 raise InputError("this is a spec of many runs. Use `cosim compare` or `cosim dataset`.")

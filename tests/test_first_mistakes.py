@@ -104,3 +104,11 @@ def test_an_empty_rating_gets_a_note(tmp_path):
     table = pd.read_csv(file := tmp_path / "case/machines.csv", comment="#")
     table.assign(rating_mva=table["rating_mva"].where(table.index > 0)).to_csv(file, index=False)
     assert any("gen 1 has no rating_mva" in note for note in cosim.load_case(tmp_path / "case").notes)
+
+
+def test_a_psse_file_given_as_a_scenario_and_its_folder_as_a_case(tmp_path):
+    (raw := tmp_path / "grid.RAW").write_text("0, 100.0, 33\n")
+    with pytest.raises(cosim.InputError, match="grid.RAW is part of a case. Write a scenario"):
+        cosim.run(raw)
+    with pytest.raises(cosim.InputError, match="name its file: .*grid.RAW"):
+        cosim.load_case(tmp_path)

@@ -52,6 +52,8 @@ def _show(result: Calibration) -> None:
             print_table(
                 ["parameter", "before", "after", "95% interval", "unit", "after, on its rating"], rows
             )
+            for note, same in fitted[fitted["note"] != ""].groupby("note", sort=False):
+                print(f"{listing(same['parameter'], most=60)}: {note}.")
             print(f"Left alone: {listing(parameters['parameter'][~parameters['fitted']], most=60)}.")
 
 
@@ -62,7 +64,9 @@ def calibrate(
     hold_out: Annotated[
         list[Path] | None, typer.Option(help="A recording that only checks the result.")
     ] = None,
-    fit: Annotated[list[str] | None, typer.Option(help=f"Fit just these. {_NAMES}")] = None,
+    fit: Annotated[
+        list[str] | None, typer.Option(help=f"Fit just these, still doubting the rest. {_NAMES}")
+    ] = None,
     fix: Annotated[list[str] | None, typer.Option(help=f"These are known. {_NAMES}")] = None,
     validate: Annotated[bool, typer.Option("--validate", help="Only compare the model as it is.")] = False,
     parameter_std: Annotated[

@@ -139,7 +139,9 @@ def build(setup: Setup) -> Tracker:
     if not isinstance(name, str):
         return _users_own(name, setup, model or "machine")
     if name not in METHODS:
-        raise InputError(f"unknown method '{name}'. {suggest(name, METHODS)}")
+        close = suggest(name, METHODS)
+        own = " Give one of your own as a class in Python, or to `cosim compare --estimators`."
+        raise InputError(f"unknown method '{name}'. {close}" + own * (not close.endswith("?")))
     method = METHODS[name]
     if model is not None and model not in method.models:
         raise InputError(f"{name} cannot run on the {model} model. It takes {listing(method.models, 'or')}.")

@@ -16,9 +16,9 @@ from cosim.common import interrupts
 from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.devices.states import N_STATES, OMEGA
-from cosim.errors import ComputationError, at
+from cosim.errors import ComputationError, InputError, at
 from cosim.estimation import methods
-from cosim.estimation.base import Estimate, Setup
+from cosim.estimation.base import Estimate, Setup, Tracker
 from cosim.estimation.filtered import Filtered
 from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.scada.prefiltered import Prefiltered
@@ -32,12 +32,27 @@ from cosim.pmu.noise import NoiseSpecification
 
 _LIBRARIES = tuple(f"{Path(file).parents[1]}{os.sep}" for file in (__file__, np.__file__))
 _WILDEST_SLIP = 0.5  # pu; an estimate beyond this has diverged, finite or not
+_WILD = f"its omega left {1 - _WILDEST_SLIP:g} to {1 + _WILDEST_SLIP:g}. It is the speed, 1 pu at rest."
 
 
 def _place_of(error: Exception) -> str:
     """The last line of the user's own code on the way to it."""
     frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(_LIBRARIES)]
     return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
+
+
+def _built(setup: Setup) -> Tracker:
+    """A mistake in a user's own class is reported by its line."""
+    try:
+        return methods.build(setup)
+    except (InputError, ComputationError):
+        raise
+    except Exception as error:
+        if isinstance(setup.settings.method, str):
+            raise
+        interrupts.check()
+        cause = f"{type(error).__name__}: {error}{_place_of(error)}"
+        raise ComputationError(f"estimator '{setup.settings.label}' failed to start: {cause}") from error
 
 
 class Running:
@@ -47,7 +62,7 @@ class Running:
         self.name, self.settings, self._setup = setup.settings.label, setup.settings, setup
         self.status, self.seconds = "ok", 0.0
         self.fails_alone = False  # whether an exception in it leaves the run going
-        self.tracker = methods.build(setup)
+        self.tracker = _built(setup)
         if setup.settings.prefilter or setup.settings.method == "pca_ekf":
             self.tracker = Prefiltered(setup, self.tracker, setup.settings.prefilter or Prefilter())
         self.verdict = Verdict(setup, methods.model_of(setup.settings))
@@ -103,6 +118,8 @@ class Running:
                 if not (wild or np.isinf(estimate.states).any()):
                     self.verdict.update(frame, estimate)
                     return estimate
+                if wild and not isinstance(self.settings.method, str):
+                    self._setup.notes.append(_WILD)
             except (ArithmeticError, np.linalg.LinAlgError):
                 interrupts.check()
             except Exception as error:

@@ -23,6 +23,6 @@ def misfits(data: xr.Dataset) -> Iterator[Family]:
         if np.isfinite(values).any()
     }
     if worst:
-        title = f"Misfit of the worst generator, over {_AVERAGED:g} s: near 0 if the model fits"
+        title = f"Misfit of the worst generator, over {_AVERAGED:g} s: log₁₀ is near 0 if the model fits"
         curves = {name: np.log10(np.maximum(values, _LEAST)) for name, values in worst.items()}
         yield Family("misfit", title, "log₁₀ misfit", curves)

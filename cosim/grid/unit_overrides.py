@@ -67,8 +67,9 @@ def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
             )
     if not having:
         models = listing(dict.fromkeys(device.model for device in chosen), "or", 8)
+        spelt = parameter_names(case.devices)[name]
         raise InputError(
-            f"no such generator has {'an' if role[0] in 'aeiou' else 'a'} {role} with {parameter_names(case.devices)[name]}."
+            f"no such generator has {'an' if role[0] in 'aeiou' else 'a'} {role} with {spelt}."
             + f" It is not in {models}." * bool(chosen)
         )
     return [device for device in having if device.role == role]

@@ -106,3 +106,27 @@ def test_an_exception_in_a_users_estimator_keeps_the_frames():
     with pytest.raises(cosim.ComputationError, match="estimator 'Broken' failed at 0.100 s") as failure:
         simulate(estimators=[{"method": Broken}])
     assert failure.value.run.data.sizes["time"] == 5
+
+
+def test_a_mistake_in_a_users_constructor_is_reported_by_its_line():
+    class Misspelt:
+        def __init__(self, setup):
+            self.xq = setup.case.machines["Xq"]
+
+    with pytest.raises(
+        cosim.ComputationError, match=r"'Misspelt' failed to start: .*Xq \(test_models.*line \d+"
+    ):
+        simulate(estimators=[{"method": Misspelt}])
+
+
+def test_a_slip_given_for_the_speed_is_explained():
+    class Slip:
+        def __init__(self, setup):
+            self.estimate = cosim.Estimate(setup.case)
+            self.estimate["gen2", "omega"] = 0.001
+
+        def update(self, frame):
+            return self.estimate
+
+    (note,) = simulate(estimators=[{"method": Slip}]).notes
+    assert note.startswith("Slip: its omega left 0.5 to 1.5")

@@ -138,9 +138,8 @@ def calibrate_unit(
     verdict, grade = _verdict(worst, cause, choices, len(comparisons) > 1), 2 if cause else grade
     notes += verdicts.remarks(fit, unknowns, float(case.rating[unit])) if not cause else []
     for each in (each for each in comparisons if each.is_bad.any()):
-        notes.append(
-            f"{each.event.name}: {each.is_bad.sum()} frames were far from the model, and hardly counted."
-        )
+        frames = "1 frame was" if each.is_bad.sum() == 1 else f"{each.is_bad.sum()} frames were"
+        notes.append(f"{each.event.name}: {frames} far from the model, and hardly counted.")
     status = (_VALIDATED if choices.validate else _CALIBRATED)[grade]
     return Outcome(
         case.generators[unit], status, verdict, unknowns, fit, comparisons, list(dict.fromkeys(notes))

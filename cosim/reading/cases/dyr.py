@@ -82,7 +82,7 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
             elif declared is None:
                 draft.unsupported[f"{model:.20}"] += 1
             elif (unit := units.get((record.whole(0), record.text(2)))) is None:
-                spare.append(f"{record.whole(0)} '{record.text(2)}'")
+                spare.append(f"bus {record.whole(0)} unit '{record.text(2)}'")
             elif model == "IEEEG1" and record.whole(3):
                 draft.unsupported["IEEEG1 (cross-compound)"] += 1
             else:

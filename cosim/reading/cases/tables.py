@@ -132,6 +132,8 @@ def _open_folder(folder: Path) -> _Folder:
         close = difflib.get_close_matches(name, others, n=1, cutoff=0.7)
         if name in _REQUIRED and not (name == "machines.csv" and "inverters.csv" in files):
             advice = f"Save {close[0]} under that name." if close else f"A case needs {listing(_REQUIRED)}."
+            for raw in [other for other in others if other.lower().endswith(".raw")][:1]:
+                advice += f" For the PSS/E case, name its file: {folder / raw}"
             raise InputError(f"{folder}: the table {name} is missing. {advice}")
         if close:
             source.notes.append(f"{close[0]} is not read, and there is no {name}. Rename it to have it read.")
