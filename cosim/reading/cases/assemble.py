@@ -16,8 +16,9 @@ from cosim.grid.network import BASE_MVA, Network
 from cosim.grid.powerflow import PQ, SLACK, Schedule
 from cosim.grid.standard_units import infinite_bus
 from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Branch, Draft, Unit
-from cosim.reading.cases.tables import MAX_MACHINES, joins_two_levels
+from cosim.reading.cases.network_tables import joins_two_levels
 from cosim.reading.cases.ties import join_tied_buses
+from cosim.reading.cases.unit_links import MAX_MACHINES
 from cosim.reading.cases.units import unit_devices
 
 _STIFFEST_SOURCE = 1e-5  # pu
