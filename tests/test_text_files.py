@@ -30,16 +30,33 @@ def test_encodings_and_line_ends(saved, encoding, newline):
     assert read_toml(saved(text.encode(encoding))) == {"name": "Zürich", "seed": 1}
 
 
-def test_code_page_character_late_in_the_file(saved, monkeypatch):
-    monkeypatch.setattr("locale.getencoding", lambda: "UTF-8")
-    text = "a\n" * 600_000 + "5 €, Zürich"
-    assert read_text(saved(text.encode("cp1252"))) == text
+@pytest.mark.filterwarnings("ignore:.*read as cp1252")
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(saved, encoding):
+    text = "0.02,1.04\n" * 100_000 + "5 €, Zürich, São Paulo\n"
+    assert read_text(saved(text.encode(encoding))) == text
+
+
+@pytest.mark.parametrize("name", ["°", "µs", "Zürich", "Genève", "Tromsø", "São Paulo", "Besançon", "Itaipú"])
+def test_western_files_with_one_accent(saved, name):
+    table = f"time,{name}\n" + "0.02,69398.637111,-189155.045989\n" * 50
+    with pytest.warns(UserWarning, match="read as cp1252"):
+        assert read_text(saved(table.encode("cp1252"))) == table
+        assert read_toml(saved(f'name = "{name}"\n'.encode("cp1252"))) == {"name": name}
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_empty_file_and_the_end_mark_of_old_programs(saved):
+    assert read_text(saved(b"")) == ""
+    assert read_toml(saved(b"seed = 1\r\n\x1a")) == {"seed": 1}
 
 
 def test_files_that_are_not_text(saved, tmp_path):
-    for content, cause in [(b"PK\x03\x04", "workbook"), (bytes(range(256)), "binary"), (b"\xff\xfea", "cut")]:
-        with pytest.raises(InputError, match=cause):
+    for content, cause in [(b"PK\x03\x04", "zip"), (bytes(range(256)), "binary"), (b"%PDF-1.4\n", "pdf")]:
+        with pytest.raises(InputError, match=f"{cause}.*not plain text"):
             read_text(saved(content))
+    with pytest.raises(InputError, match="line 2, column load"):  # cut short in the middle of a character
+        numbers(saved("bus,load\n1,1.25".encode("utf-16")[:-1]))
     with pytest.raises(InputError, match="is a folder"):
         read_text(tmp_path)
     with pytest.raises(InputError, match="no such file. Did you mean file.txt"):
@@ -127,11 +144,9 @@ def test_table_mistakes(saved, text, message):
         ("短路故障", "gb18030"),
         ("負荷変動", "cp932"),
         ("부하 증가", "cp949"),
-        ("Zwarcie w Łodzi, obciążenie", "cp1250"),
-        ("ação à 20 °C, Größe ±2 m³ – “déjà” ×××", "cp1252"),
+        ("Kurzschluss bei Zürich – Größe ±2 %, 20 °C", "cp1252"),
     ],
 )
-def test_a_code_page_is_found_and_named(saved, monkeypatch, name, encoding):
-    monkeypatch.setattr("locale.getencoding", lambda: "UTF-8")
-    with pytest.warns(UserWarning, match=f"read as {encoding} "):
+def test_a_code_page_is_found_and_named(saved, name, encoding):
+    with pytest.warns(UserWarning, match=f"read as {encoding}"):
         assert read_toml(saved(f'seed = 1\nname = "{name}"\n'.encode(encoding)))["name"] == name

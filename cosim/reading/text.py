@@ -2,52 +2,74 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import re
 import stat
 import tomllib
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, TextIO
+from typing import Any, TextIO
 
 from cosim.errors import InputError, suggest
-from cosim.reading.code_pages import GuessedEncoding, code_page, title_of
 
 MAX_TEXT_BYTES = 10_000_000
 
-_BYTE_ORDER_MARKS = (  # UTF-32's begins with UTF-16's, so it comes first
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+_UNICODE = (
+    "ascii",
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "utf-32-le",
+    "utf-32-be",
 )
-_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
-    b"\x1f\x8b": "a gzip archive",
-    b"\x89HDF": "a NetCDF or HDF5 file",
-    b"%PDF": "a PDF file",
-    b"{\\rtf": "a rich-text file",
-}
+# A file of numbers has too few words to show its script: given the choice, chardet takes most Western ones for others.
+_OF_DATA = ("cp1252",)
+_OF_WORDS = (*_OF_DATA, "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "cp949", "gb18030", "big5")
+_END_MARK = "\x1a"  # with which old Windows programs end a file
+
+
+class GuessedEncoding(UserWarning):
+    pass
+
+
+def _encoding(path: Path, data: bytes, code_pages: Sequence[str] = _OF_DATA) -> str:
+    import chardet
+
+    found = chardet.detect(
+        data.rstrip(_END_MARK.encode()),
+        max_bytes=len(data) + 1,
+        include_encodings=(*_UNICODE, *code_pages),
+        compat_names=False,
+    )
+    if not (encoding := found["encoding"]):
+        raise InputError(
+            f"{path} looks like a binary file ({found['mime_type']}), not plain text. "
+            "Save it as plain text (a table as CSV)."
+        )
+    if encoding not in _UNICODE:
+        message = f"{path} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8."
+        warnings.warn(message, GuessedEncoding, stacklevel=1)
+    return encoding
+
+
+def decode(path: Path, data: bytes, code_pages: Sequence[str] = _OF_DATA) -> str:
+    """The text of a file, or of a part of one, with every line ending as a newline."""
+    stream = io.TextIOWrapper(io.BytesIO(data), _encoding(path, data, code_pages), "replace")
+    return stream.read().lstrip("\ufeff").rstrip(_END_MARK)
 
 
 @contextmanager
 def open_text(path: Path, limit: int = MAX_TEXT_BYTES) -> Iterator[TextIO]:
     """The decoded file, with every line ending as a newline. `limit` is in bytes."""
-    with _reading(path, limit), path.open("rb") as raw:
-        try:
-            encoding = _encoding(path, raw)
-            raw.seek(0)
-            errors = "strict" if encoding.startswith("utf") else "replace"
-            with io.TextIOWrapper(raw, encoding, errors) as stream:
-                yield stream
-        except UnicodeError:
-            raise InputError(
-                f"{path} is damaged or cut short: it is not valid text. Save it as UTF-8."
-            ) from None
+    encoding = _encoding(path, read_bytes(path, limit))
+    with _reading(path, limit), path.open(encoding=encoding, errors="replace") as stream:
+        yield stream
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -98,51 +120,12 @@ def _check_file(path: Path, limit: int) -> None:
         )
 
 
-def _encoding(path: Path, raw: BinaryIO) -> str:
-    head = raw.read(4096)
-    for marks, encoding in _BYTE_ORDER_MARKS:
-        if head.startswith(marks):
-            return encoding
-    kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "")
-    if not kind and b"\0" in head:
-        # In UTF-16 every other byte of Latin text is zero.
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-            return "utf-16-le" if odd > even else "utf-16-be"
-        kind = "a binary file"
-    if kind:
-        raise InputError(f"{path} is {kind}, not plain text. Save it as plain text (a table as CSV).")
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    raw.seek(0)
-    try:
-        while block := raw.read(1 << 20):
-            decoder.decode(block)
-        decoder.decode(b"", final=True)
-    except UnicodeDecodeError:
-        if not head.startswith(codecs.BOM_UTF8):
-            return _guess(path, raw)
-    return "utf-8-sig"
-
-
-def _guess(path: Path, raw: BinaryIO) -> str:
-    raw.seek(0)
-    lines = (line for line in iter(lambda: raw.readline(4096), b"") if not line.isascii())
-    encoding = code_page(b"".join(islice(lines, 200)))
-    warnings.warn(
-        f"{path} is not UTF-8, and was read as {title_of(encoding)}. If a name looks wrong, save it as UTF-8.",
-        GuessedEncoding,
-        stacklevel=1,
-    )
-    return encoding
-
-
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    with open_text(path, limit) as stream:
-        return stream.read().lstrip("\ufeff").rstrip("\x1a")
+    return decode(path, read_bytes(path, limit))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path)
+    text = decode(path, read_bytes(path, MAX_TEXT_BYTES), _OF_WORDS)
     try:
         values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

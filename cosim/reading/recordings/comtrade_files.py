@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError
-from cosim.reading.text import read_bytes, read_text
+from cosim.reading.text import decode, read_bytes, read_text
 
 MAX_BYTES = 200_000_000
 _FASTEST = 240  # samples a second; more are of waveforms
@@ -31,7 +31,7 @@ def _parts(path: Path) -> tuple[str, bytes]:
     sections = {name.upper(): body for name, body in zip(pieces[1::2], pieces[2::2], strict=True)}
     if not {b"CFG", b"DAT"} <= sections.keys():
         raise InputError(f"{path} lacks its CFG or its DAT section. Is it cut short?")
-    return sections[b"CFG"].decode(errors="replace"), sections[b"DAT"]
+    return decode(path, sections[b"CFG"]), sections[b"DAT"]
 
 
 def _load(path: Path, most_samples: int) -> Any:
@@ -57,7 +57,7 @@ def _load(path: Path, most_samples: int) -> Any:
             )
         record = comtrade.Comtrade(ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True)
         record.read(
-            text, b"\n".join(line for line in lines if b"," in line).decode("latin-1") if is_text else data
+            text, decode(path, b"\n".join(line for line in lines if b"," in line)) if is_text else data
         )
     except InputError:
         raise
