@@ -6,6 +6,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -21,6 +22,7 @@ from cosim.common.paths import cache_folder
 # These two flags allow fused and reciprocal arithmetic, and leave NaN meaning NaN.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 _stamps: dict[str, str] = {}
+_configuring = threading.Lock()  # Numba's settings belong to the whole process
 
 
 def _mark(value: Any) -> str:
@@ -70,11 +72,12 @@ def _writable(name: str) -> Path:
 def _cache(function: Callable[..., Any]) -> KernelCache:
     """In a folder of this function's own stamp."""
     config: Any = numba.config
-    users_choice, config.CACHE_DIR = config.CACHE_DIR, str(_writable(f"numba/{_stamp(function)}"))
-    try:
-        return KernelCache(function)
-    finally:
-        config.CACHE_DIR = users_choice
+    with _configuring:
+        users_choice, config.CACHE_DIR = config.CACHE_DIR, str(_writable(f"numba/{_stamp(function)}"))
+        try:
+            return KernelCache(function)
+        finally:
+            config.CACHE_DIR = users_choice
 
 
 def _inner(function: Callable[..., Any], **options: Any) -> Any:
@@ -95,14 +98,14 @@ def generated_module(title: str, source: str) -> ModuleType:
     name = f"_cosim_{title}_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     if name not in sys.modules:
         path = _writable("generated") / f"{name}.py"
-        if not path.exists():
-            with tempfile.NamedTemporaryFile("w", encoding="utf-8", dir=path.parent, delete=False) as file:
-                file.write(source)
+        if not path.exists() or path.read_bytes() != source.encode():
+            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+                file.write(source.encode())
             os.replace(file.name, path)
         module = ModuleType(name)
         module.__file__ = str(path)
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
-        sys.modules[name] = module
+        sys.modules.setdefault(name, module)  # another thread may have been first
     return sys.modules[name]
 
 

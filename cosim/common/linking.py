@@ -8,14 +8,17 @@ This reaches into Numba, so pyproject.toml allows only versions that it has been
 from __future__ import annotations
 
 import gc
+import pickle
 from typing import Any
 
 from llvmlite import binding
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
+
+from cosim.common.checksums import read_checked, with_checksum
 
 _ENVIRONMENT = "_ZN08NumbaEnv"  # begins the name of the one global that Numba must find in machine code
 
@@ -102,10 +105,48 @@ class InnerKernel(CPUDispatcher):
         return self.py_func(*arguments, **keywords)
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """Numba's index and data files, of which a damaged one counts as absent."""
+
+    def _read(self, path: str) -> Any:
+        content = read_checked(path)
+        return None if content is None else pickle.loads(content)
+
+    def _write(self, path: str, value: Any) -> None:
+        with self._open_for_write(path) as file:
+            file.write(with_checksum(self._dump(value)))
+
+    def _load_index(self) -> dict[Any, str]:
+        """The entries are pickled apart, since those of another version may not load."""
+        stamps, entries = self._read(self._index_path) or (None, b"")
+        return pickle.loads(entries) if stamps == (self._version, self._source_stamp) else {}
+
+    def _save_index(self, overloads: dict[Any, str]) -> None:
+        self._write(self._index_path, ((self._version, self._source_stamp), self._dump(overloads)))
+
+    def _load_data(self, name: str) -> Any:
+        return self._read(self._data_path(name))
+
+    def _save_data(self, name: str, data: Any) -> None:
+        self._write(self._data_path(name), data)
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (key, data))
+
+    def load(self, key: Any) -> Any:
+        """A data file's number may have gone to another signature, after a lost index or in another process."""
+        saved_key, data = super().load(key) or (None, None)
+        return data if saved_key == key else None
+
+
 class KernelCache(FunctionCache):
-    """Numba would import its whole compiler to load machine code, which needs only the allocator."""
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would import its whole compiler to load machine code, which needs only the allocator."""
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)

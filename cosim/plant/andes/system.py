@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import importlib.util
 import logging
 import os
 import tempfile
+import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,18 +19,30 @@ import andes
 import numpy as np
 from filelock import FileLock
 
+from cosim.common.checksums import read_checked, with_checksum
 from cosim.common.paths import cache_folder
 from cosim.errors import InputError
 from cosim.plant.andes.declared import Evaluated
 
 
 @cache
-def _generated(path: Path) -> ModuleType:
-    """The module gets no importable name, so it can shadow nothing."""
-    spec: Any = importlib.util.spec_from_file_location(f"_cosim_{path.stem}", path)
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+def _generated(path: Path, source: bytes) -> ModuleType:
+    """It is not imported, so it can shadow nothing, and leaves no bytecode that would be run unchecked."""
+    module = ModuleType(f"_cosim_{path.stem}")
+    exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
     return module
+
+
+def _source(model: Any, path: Path) -> bytes:
+    """The model's numerical code, which is generated if the cache has no sound copy."""
+    if (source := read_checked(path)) is None:
+        with FileLock(path.parent / "lock"), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            if (source := read_checked(path)) is None:
+                model.prepare(quick=True, pycode_path=scratch)
+                written = Path(scratch) / f"{model.class_name}.py"
+                written.write_bytes(with_checksum(source := written.read_bytes()))
+                os.replace(written, path)
+    return source
 
 
 def _register(system: Any, cls: Any) -> None:
@@ -73,12 +85,7 @@ def _load_code(system: Any) -> None:
         text = model.get_md5() + repr([(k, s.vtype, s.v_str) for k, s in model.services.items()])
         text += repr([(k, getattr(part, "e_str", None)) for k, part in vars(model).items()])
         path = folder / f"{name}_{hashlib.sha256(text.encode()).hexdigest()[:16]}.py"
-        if not path.exists():
-            with FileLock(folder / "lock"), tempfile.TemporaryDirectory(dir=folder) as scratch:
-                if not path.exists():
-                    model.prepare(quick=True, pycode_path=scratch)
-                    os.replace(Path(scratch) / f"{name}.py", path)
-        modules[name] = _generated(path)
+        modules[name] = _generated(path, _source(model, path))
     system.codegen._expand_pycode(SimpleNamespace(**modules))
     system.with_calls = True
 
@@ -130,24 +137,43 @@ def refresh_jacobian(tds: Any, time: float) -> None:
 
 
 class _Collector(logging.Handler):
+    """It stands in for the logger's own handlers while any thread listens, and gives each its own messages."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.messages: list[str] = []
+        self._logger, self._changing = logging.getLogger("andes"), threading.Lock()
+        self._listeners: list[tuple[int, list[str]]] = []  # a thread, and its messages
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(record.getMessage().strip())
+        dict(self._listeners).get(threading.get_ident(), []).append(record.getMessage().strip())
+
+    def listen(self, messages: list[str]) -> None:
+        logger = self._logger
+        with self._changing:
+            if not self._listeners:
+                self._saved = logger.handlers, logger.propagate, logger.level
+                logger.handlers, logger.propagate = [self], False
+                logger.setLevel(logging.WARNING)
+            self._listeners = [*self._listeners, (threading.get_ident(), messages)]
+
+    def stop(self, messages: list[str]) -> None:
+        with self._changing:
+            self._listeners = [listener for listener in self._listeners if listener[1] is not messages]
+            if not self._listeners:
+                self._logger.handlers, self._logger.propagate, level = self._saved
+                self._logger.setLevel(level)
+
+
+_collector = _Collector()
 
 
 @contextmanager
 def captured_log() -> Iterator[list[str]]:
     """Collect ANDES's warnings and errors, which are often its only sign of failure."""
-    logger, collector = logging.getLogger("andes"), _Collector()
-    saved = logger.handlers, logger.propagate, logger.level
-    logger.handlers, logger.propagate = [collector], False
-    logger.setLevel(logging.WARNING)
+    messages: list[str] = []
+    _collector.listen(messages)
     try:
         with np.errstate(all="ignore"):
-            yield collector.messages
+            yield messages
     finally:
-        logger.handlers, logger.propagate = saved[:2]
-        logger.setLevel(saved[2])
+        _collector.stop(messages)
