@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,6 +12,9 @@ from pathlib import Path
 
 from cosim.common.interrupts import guarded, held
 from cosim.errors import ComputationError
+
+# Held while files move, so that another thread finds a folder as it was before or as it is after.
+SWAPPING = threading.Lock()
 
 
 def _clear_leftovers(folder: Path) -> None:
@@ -52,7 +56,7 @@ def staged(folder: Path, replaces: Sequence[str] = ()) -> Iterator[Path]:
     scratch, in_use = folder / f".writing-{uuid.uuid4().hex[:8]}", ExitStack()
     with guarded():
         try:
-            with held():
+            with held(), SWAPPING:
                 _clear_leftovers(folder)
                 scratch.mkdir(parents=True)
                 with suppress(OSError, NotImplementedError):  # some file systems have no locks
@@ -60,7 +64,7 @@ def staged(folder: Path, replaces: Sequence[str] = ()) -> Iterator[Path]:
                 (scratch / "new").mkdir()
                 (scratch / "old").mkdir()
             yield scratch / "new"
-            with held():
+            with held(), SWAPPING:
                 _swap(folder, scratch / "new", scratch / "old", replaces)
         except (OSError, RuntimeError) as error:
             if not (
@@ -72,6 +76,6 @@ def staged(folder: Path, replaces: Sequence[str] = ()) -> Iterator[Path]:
                 f"{folder} could not be written ({cause}). Is the disk full, or a file open in another program?"
             ) from error
         finally:
-            with held():
+            with held(), SWAPPING:
                 in_use.close()
                 shutil.rmtree(scratch, ignore_errors=True)

@@ -9,6 +9,7 @@ import netCDF4
 import pandas as pd
 
 from cosim.common.files import markdown_table
+from cosim.common.netcdf import opened
 from cosim.common.types import Array
 from cosim.experiments.folder import read_manifest, shard_path
 from cosim.figures.style import line_style, paper_figure
@@ -31,7 +32,7 @@ def _plot(folder: Path, examples: pd.DataFrame, path: Path) -> None:
     with paper_figure(0.6 + 1.5 * len(examples)) as figure:
         axes = figure.subplots(len(examples), sharex=True, squeeze=False)[:, 0]
         for axis, row in zip(axes, examples.to_dict("records"), strict=True):
-            with netCDF4.Dataset(shard_path(folder, row["shard"])) as shard:
+            with opened(shard_path(folder, row["shard"])) as shard:
                 time, (curves, label) = shard["time"][:], _curves(shard, row["run"])
             for number, curve in enumerate(curves.T):
                 axis.plot(time, curve, linewidth=0.6, **line_style(number))
@@ -42,7 +43,7 @@ def _plot(folder: Path, examples: pd.DataFrame, path: Path) -> None:
 
 def write_card(folder: Path, target: Path, index: pd.DataFrame) -> None:
     manifest = read_manifest(folder)
-    with netCDF4.Dataset(shard_path(folder, 0)) as shard:  # xarray would first import Dask
+    with opened(shard_path(folder, 0)) as shard:  # xarray would first import Dask
         variables = [
             (name, ", ".join(v.dimensions), v.units, v.long_name)
             for name, v in shard.variables.items()

@@ -7,10 +7,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import pandas as pd
 
+from cosim.common.netcdf import opened
 from cosim.common.random import stream
 from cosim.errors import InputError
 from cosim.experiments.spec import LABELS, Spec
@@ -77,7 +77,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 def shard_rows(path: Path) -> list[dict[str, Any]] | None:
     """None if the shard is absent or damaged."""
     try:
-        with netCDF4.Dataset(path) as shard:
+        with opened(path) as shard:
             return json.loads(shard.getncattr("rows"))
     except (OSError, AttributeError, ValueError):
         return None

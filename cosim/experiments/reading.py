@@ -14,6 +14,7 @@ from cosim.errors import InputError
 from cosim.experiments.folder import DIGEST_VERSION, case_digest, read_index, read_manifest, shard_paths
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.spec import Spec
+from cosim.results.lazy_netcdf import LazyNetcdf
 from cosim.scenario import Scenario
 
 
@@ -34,7 +35,7 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
     index = read_index(folder, spec).drop(columns="run")
     data = xr.open_mfdataset(
         shard_paths(folder, spec),
-        engine="netcdf4",
+        engine=LazyNetcdf,
         combine="nested",
         concat_dim="run",
         chunks={"run": -1},
@@ -42,7 +43,6 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
         coords="minimal",
         compat="override",
         join="override",
-        decode_timedelta=False,
     )
     del data.attrs["rows"]
     data.coords.update(

@@ -15,6 +15,7 @@ import netCDF4
 import numpy as np
 
 from cosim.common.interrupts import held
+from cosim.common.netcdf import locked
 from cosim.common.types import Array
 from cosim.results.layout import dataset_of
 from cosim.results.netcdf import declare, write_netcdf
@@ -33,7 +34,7 @@ def deflated(values: Array) -> bytes:
 
 
 def _declare(path: Path, variables: Variables, runs: int) -> None:
-    with netCDF4.Dataset(path, "a") as file:
+    with locked(), netCDF4.Dataset(path, "a") as file:
         for name, (dimensions, values, attributes) in variables.items():
             storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *values.shape)}
             every = np.broadcast_to(values, (runs, *values.shape))
@@ -43,7 +44,8 @@ def _declare(path: Path, variables: Variables, runs: int) -> None:
 def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
     import h5py
 
-    with h5py.File(content := io.BytesIO(empty), "r+") as file:
+    # In some installations h5py and netCDF4 have one HDF5 between them.
+    with locked(), h5py.File(content := io.BytesIO(empty), "r+") as file:
         for name, (_, values, _) in variables.items():
             stored = file[name].id
             for run, own in enumerate(chunks):

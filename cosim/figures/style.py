@@ -1,6 +1,7 @@
 """The look that every figure shares."""
 
 import io
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, cast
@@ -38,13 +39,15 @@ RC: dict[Any, Any] = {
 }
 # Publishers refuse Matplotlib's default Type 3 fonts. These are read on saving, not on drawing.
 _SAVE_RC: dict[Any, Any] = {"pdf.fonttype": 42, "ps.fonttype": 42}
+# Matplotlib's settings belong to the whole process, so two threads would restore each other's.
+_DRAWING = threading.RLock()
 
 
 class PaperFigure(Figure):
     """A figure that pyplot does not track until it is shown, so it needs no display and no closing."""
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
-        with matplotlib.rc_context(_SAVE_RC):
+        with _DRAWING, matplotlib.rc_context(_SAVE_RC):
             super().savefig(*args, **kwargs)
 
     def show(self, warn: bool = True, *, block: bool | None = None) -> None:
@@ -68,7 +71,7 @@ class PaperFigure(Figure):
 @contextmanager
 def paper_figure(height: float = 3.2, width: float = WIDTH, font_size: float = 9) -> Iterator[Figure]:
     """Give a new figure (size in inches), with the shared style in force inside the block only."""
-    with matplotlib.rc_context(RC | {"font.size": font_size}):
+    with _DRAWING, matplotlib.rc_context(RC | {"font.size": font_size}):
         yield PaperFigure(figsize=(width, height), layout="constrained")
 
 

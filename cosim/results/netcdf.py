@@ -1,4 +1,4 @@
-"""Writing a NetCDF file as xarray would. Its own writer first imports Dask, which takes longer than a short run."""
+"""Writing a NetCDF file."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from cosim.common.interrupts import held
+from cosim.common.netcdf import locked, store_of
 from cosim.common.types import Array
 
 
@@ -31,25 +31,25 @@ def _is_plain(variable: Any) -> bool:
     return variable.dtype.kind in "biufU" and not variable.encoding
 
 
+def _write_plain(data: xr.Dataset, file: netCDF4.Dataset) -> None:
+    """As xarray would. Its own writer first imports Dask, which takes longer than a short run."""
+    others = {name: set(data.variables[name].dims) for name in data.coords if name not in data.dims}
+    file.setncatts(data.attrs | ({"coordinates": " ".join(map(str, others))} if others else {}))
+    for name, variable in data.variables.items():
+        along = [str(other) for other, dims in others.items() if dims <= set(variable.dims)]
+        links = {"coordinates": " ".join(along)} if along and name not in data.coords else {}
+        values = variable.values
+        stored = declare(
+            file, name, variable.dims, values.astype(variable.dtype, copy=False), variable.attrs | links
+        )
+        if values.size:
+            stored[...] = values.astype(object) if variable.dtype.kind == "U" else values
+
+
 def write_netcdf(data: xr.Dataset, path: Path) -> None:
-    """Ctrl-C waits, or the libraries' locks could stay taken."""
-    with held():
-        if not all(map(_is_plain, data.variables.values())):
-            data.to_netcdf(path, engine="netcdf4")
-            return
-        others = {name: set(data.variables[name].dims) for name in data.coords if name not in data.dims}
-        with netCDF4.Dataset(path, "w") as file:
-            file.setncatts(data.attrs | ({"coordinates": " ".join(map(str, others))} if others else {}))
-            for name, variable in data.variables.items():
-                along = [str(other) for other, dims in others.items() if dims <= set(variable.dims)]
-                links = {"coordinates": " ".join(along)} if along and name not in data.coords else {}
-                values = variable.values
-                stored = declare(
-                    file,
-                    name,
-                    variable.dims,
-                    values.astype(variable.dtype, copy=False),
-                    variable.attrs | links,
-                )
-                if values.size:
-                    stored[...] = values.astype(object) if variable.dtype.kind == "U" else values
+    data = data.compute()  # reading what is lazy needs the lock too
+    with locked(), netCDF4.Dataset(path, "w") as file:
+        if all(map(_is_plain, data.variables.values())):
+            _write_plain(data, file)
+        else:
+            data.dump_to_store(store_of(file))

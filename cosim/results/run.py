@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from cosim.common.files import check_destination, write_csv
-from cosim.common.interrupts import held
-from cosim.common.staging import staged
+from cosim.common.netcdf import opened, read_netcdf
+from cosim.common.staging import SWAPPING, staged
 from cosim.errors import InputError
 from cosim.results.layout import check_format
 from cosim.results.metrics import score
@@ -108,10 +108,8 @@ def write_report(run: Run, folder: Path) -> None:
 
 def outcome_in(folder: Path) -> str | None:
     """That of the run which is saved there, if any is."""
-    import netCDF4
-
     try:
-        with held(), netCDF4.Dataset(folder / "run.nc") as stored:
+        with opened(folder / "run.nc") as stored:
             return getattr(stored, "outcome", "completed")
     except OSError:
         return None
@@ -119,15 +117,15 @@ def outcome_in(folder: Path) -> str | None:
 
 def load(folder: str | Path) -> Run:
     """Open a saved run, from its folder or its run.nc."""
-    path = Path(folder)
-    path = path if path.is_file() else path / "run.nc"
-    if not path.is_file():
-        raise InputError(f"{folder} holds no run.nc. Give the folder that a run was saved to.")
     try:
-        with held(), xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as stored:
-            check_format(stored.attrs.get("format_version"), path)
-            if "measured" not in stored or "run" in stored.dims:
-                raise InputError(f"{path} is not a single run. A dataset opens with cosim.open_dataset.")
-            return Run(stored.load())
+        with SWAPPING:
+            path = Path(folder) if Path(folder).is_file() else Path(folder, "run.nc")
+            if not path.is_file():
+                raise InputError(f"{folder} holds no run.nc. Give the folder that a run was saved to.")
+            with opened(path) as file:
+                check_format(getattr(file, "format_version", None), path)
+                if "measured" not in file.variables or "run" in file.dimensions:
+                    raise InputError(f"{path} is not a single run. A dataset opens with cosim.open_dataset.")
+            return Run(read_netcdf(path))
     except (OSError, RuntimeError) as error:
         raise InputError(f"{path} is not a NetCDF file, or is damaged ({error}).") from None

@@ -31,12 +31,11 @@ def _read_history(source: str, setup: Setup) -> tuple[list[str], Array]:
 
         recording = read_recording(path, setup.case)
         return list(recording.names), recording.values
-    import xarray as xr
+    from cosim.common.netcdf import read_netcdf
 
     try:
-        with xr.open_dataset(path, engine="netcdf4", decode_timedelta=False) as stored:
-            measured = stored["measured"].transpose("time", "channel")
-            return measured["channel"].values.tolist(), measured.values
+        measured = read_netcdf(path, ["measured"])["measured"].transpose("time", "channel")
+        return measured["channel"].values.tolist(), measured.values
     except (OSError, RuntimeError, KeyError, ValueError):
         raise InputError(f"{path} is not a single saved run, or is damaged. Save the run again.") from None
 
