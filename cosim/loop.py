@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.assumed import assumed_case, assumed_noise, told
+from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
@@ -60,6 +61,7 @@ class Loop:
     ) -> None:
         case.require_dynamics()
         case = case.operated(scenario.loads, scenario.reactive_limits)
+        self._seal = Seal(case, models)
         self._notes = case.all_notes
         if (
             case.is_inverter.any()

@@ -15,10 +15,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from cosim.common.digests import digest
 from cosim.common.paths import bundled
 from cosim.devices.diagram import Diagram, draw
 from cosim.devices.parameters import Parameter
 from cosim.devices.roles import ALL_ROLES, MACHINE, Declaration
+from cosim.devices.signals import Signal, ordered
 from cosim.errors import InputError
 
 _PACKAGE = "cosim.models"
@@ -56,7 +58,7 @@ class Model:
         return self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _find, (self.name, None if self.is_bundled else self.path)
+        return _find, (self.name, None if self.is_bundled else self.path, self.digest)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Model:
         return self
@@ -66,13 +68,49 @@ class Model:
         with _mistakes_in(self.path, self.name):
             return draw(self.declaration())
 
+    @cached_property
+    def digest(self) -> str:
+        """Of its parameters and its equations, and so of whatever its file imported or loaded to make them."""
+        parameters = [
+            (name, type(own).__name__, {key: value for key, value in vars(own).items() if key != "meaning"})
+            for name, own in self.parameters.items()
+        ]
+        return digest([self.role, parameters, self.diagram], text_of=_SignalNames())
+
     def spelling(self, name: str) -> str | None:
         """The parameter that `name` means, in any letter case."""
         return next((own for own in self.parameters if own.lower() == name.lower()), None)
 
 
-def _find(name: str, path: Path | None) -> Model:
-    return (library() if path is None else _declared(read_module(path), False))[name]
+class _SignalNames(dict[Signal, str]):
+    """A digest of each signal's expression. A graph shares its nodes, so each is worked out once."""
+
+    def __call__(self, value: Any) -> str:
+        if not isinstance(value, Signal):
+            return repr(value)
+        for node in () if value in self else ordered([value]):
+            if node not in self:
+                self[node] = digest([node.op, node.name, node.number, [self[arg] for arg in node.args]])
+        return self[value]
+
+
+def _find(name: str, path: Path | None, pickled: str = "") -> Model:
+    """The model of a pickle. States that are laid out for other equations would give nonsense, or a crash."""
+    model = (library() if path is None else declared_in(read_module(path))).get(name)
+    advice = "run the simulation again from its start."
+    if not pickled:
+        raise InputError(f"an earlier cosim pickled this, and did not note its models. Use that, or {advice}")
+    if model is None or model.digest != pickled:
+        raise InputError(
+            f"{path or 'the library'}: the model {name}, or something that it imports or loads, has changed since "
+            f"it was pickled. Put it back as it was, or {advice}"
+        )
+    return model
+
+
+def declared_in(module: ModuleType) -> dict[str, Model]:
+    """The models of a user's file."""
+    return _declared(module, False)
 
 
 def own_classes(module: ModuleType) -> list[Any]:
@@ -126,6 +164,11 @@ def read_module(path: str | Path) -> ModuleType:
     return _executed(Path(path).resolve(), Path(path).read_bytes())
 
 
+def forget_modules() -> None:
+    """Each file is run again when it is next read, since what it loads may have changed."""
+    _executed.cache_clear()
+
+
 def andes_classes(module: ModuleType) -> list[Any]:
     """The plain ANDES models of a user's file, without those that only serve as bases."""
     models = [
@@ -146,7 +189,7 @@ def available(files: Sequence[str | Path] = ()) -> dict[str, Model]:
     models = dict(library())
     for file in listed(files):
         module = read_module(file)
-        declared, plain = _declared(module, False), {cls.__name__ for cls in andes_classes(module)}
+        declared, plain = declared_in(module), {cls.__name__ for cls in andes_classes(module)}
         if not (declared or plain):
             raise InputError(
                 f"{file} defines no model: no subclass of Exciter, Governor, Stabiliser or Machine from "
