@@ -21,6 +21,7 @@ from cosim.grid.commands import LoadShed, PowerSetpoint, StabilisingSignal, Volt
 from cosim.grid.events import GeneratorTrip, LineClose, LineTrip, LoadStep
 from cosim.grid.faults import Fault
 from cosim.grid.loads import Loads
+from cosim.grid.overrides import layered
 from cosim.grid.variations import LoadRamp, Oscillation
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
@@ -151,7 +152,7 @@ def merged(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
         if isinstance(old, Settings):
             old = {key: getattr(old, key) for key in old.model_fields_set}
         if isinstance(old, dict) and isinstance(new, dict):
-            result[name] = old | new
+            result[name] = layered(old, new) if name == "overrides" else old | new
     return result
 
 
@@ -200,7 +201,7 @@ def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:
             path = file.parent / Path(value.replace("\\", "/")).expanduser()
             if path.exists() or path.name != value or key != "case":
                 keys[key] = str(path.resolve())
-    if isinstance(keys.get("overrides"), str):
+    if isinstance(keys.get("overrides"), str | Path):
         keys["overrides"] = read_overrides(keys["overrides"])
     if isinstance(keys.get("assumed"), dict):
         keys["assumed"] = beside(file, keys["assumed"])

@@ -68,7 +68,7 @@ def check_listed_values(trials: Trials) -> None:
             tried |= fresh
             with at(f"with {listing(f'{name} = {value:.30}' for _, name, value in sorted(fresh))}"):
                 scenario = Scenario(**with_code(sample.keys, trials.code))
-                Timeline(trials.cases[sample.kind], scenario.events, False, scenario.duration)
+                Timeline(trials.sampler.cases[sample.kind], scenario.events, False, scenario.duration)
 
 
 def _group_sizes(sampler: Sampler, count: int) -> Counter[tuple[str, ...]]:

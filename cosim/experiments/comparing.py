@@ -11,13 +11,13 @@ from typing import Any
 
 from cosim.common.interrupts import guarded
 from cosim.common.staging import staged
-from cosim.devices.library import listed
+from cosim.devices.library import forget_modules, listed
 from cosim.devices.states import STATES
 from cosim.errors import InputError
-from cosim.experiments import checks, jobs
-from cosim.experiments.comparison import Comparison, write_files
-from cosim.experiments.folder import case_digest
-from cosim.experiments.own_code import Code, code_digest, named, with_code
+from cosim.experiments import checks, jobs, resuming
+from cosim.experiments.comparison import FILES, Comparison, write_files
+from cosim.experiments.own_code import Code, code_digest, described, named, with_code
+from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.spec import Spec, load_spec, references
 from cosim.experiments.trials import Row, Trials, make_trials
@@ -25,6 +25,7 @@ from cosim.loop import Loop
 
 MANIFEST = "comparison.json"
 _PICTURES = [f"{state}.{kind}" for state in (*STATES, "vm", "va") for kind in ("pdf", "png")]
+_OWN = "version of your own estimators"
 _SHARDS = 32  # at the least, unless the spec says otherwise, so that workers share the load
 
 
@@ -62,22 +63,20 @@ def plan(
     source: str | Path | dict[str, Any], estimators: Sequence[Any] = (), models: Sequence[str | Path] = ()
 ) -> tuple[Trials, list[Loop], list[str]]:
     """With a trial run of each class, and notes on the spec."""
+    forget_modules()
     code: Code = {}
     loaded = load_spec(named(source, code), "comparisons")
     with jobs.in_file(source):
         spec = _entered(loaded, estimators if isinstance(estimators, list | tuple) else [estimators], code)
         checks.check_names(spec)
         base = spec._case(models)
-        cases = {
-            kind.name: spec._case(models, kind) if kind._has_own_case() else base for kind in spec.classes
-        }
+        cases = {kind.name: spec._case(models, kind) for kind in spec.classes if kind._has_own_case()}
         if varied := references(
             [kind.scenario.get(key) for kind in spec.classes for key in ("case", "dynamics")]
         ):
             raise InputError(f"classes: ${varied[0]} would vary the case. Give each case a class of its own.")
-        trials = Trials(
-            Sampler(spec, base), cases, code, tuple(str(Path(file).resolve()) for file in listed(models))
-        )
+        files = tuple(str(Path(file).resolve()) for file in listed(models))
+        trials = Trials(Sampler(spec, base, cases), code, files)
         loops = jobs.rehearsals(spec, lambda run: trials.set_up(trials.sampler.sample(run))[0])
         checks.check_listed_values(trials)
         checks.check_groups(trials.sampler)
@@ -92,28 +91,52 @@ def _read_json(path: Path) -> Any:
         return None
 
 
-def _claim(path: Path, trials: Trials, loops: Sequence[Loop], force: bool) -> None:
+def _doubt(path: Path, manifest: resuming.Manifest, trials: Trials, provenance: Provenance) -> str | None:
     """The runs serve any grouping, so `by` may change."""
-    spec, cases = (
-        trials.sampler.spec,
-        [case_digest(case) for loop in loops for case in (loop.case, loop.assumed)],
+    advice = "Choose another folder, or start it again with --force (force=True in Python)."
+    if (
+        not isinstance(stored := _read_json(path), dict)
+        or not {"spec", "digests", "versions"} <= stored.keys()
+    ):
+        raise InputError(f"{path} is damaged. {advice}")
+    changed = []
+    if len(stored["spec"]["scenario"]["estimators"]) != len(trials.sampler.spec.scenario["estimators"]):
+        changed.append("list of estimators")
+    if stored["digests"].get(_OWN) != manifest["digests"][_OWN]:
+        changed.append(f"{_OWN} or controllers ({described(trials.code)})")
+    stored["spec"]["by"] = trials.sampler.spec.by
+    refusal = f"{path.parent} holds a comparison from a different spec: it has another {{}}. {advice}"
+    return resuming.doubt(stored, manifest, provenance, changed, refusal)
+
+
+def _claim(path: Path, trials: Trials, shards: jobs.Shards, force: bool) -> tuple[dict[Path, Any], list[str]]:
+    """Leave in the folder only shards that are this job's. Returns the rows that were made to check that, and notes."""
+    manifest = resuming.manifest_of(
+        shards.spec, shards.provenance, {"digests": {_OWN: code_digest(trials.code)}}
     )
-    digests = {"case": cases, "version of your own estimators": code_digest(trials.code)}
-    if path.exists() and force:
-        shutil.rmtree(path.parent / "shards", ignore_errors=True)
-    elif path.exists():
-        advice = "Choose another folder, or start it again with --force (force=True in Python)."
+    folder, fresh, notes = path.parent, dict[Path, Any](), []
+
+    def agrees(shard: Path, content: bytes) -> bool:
+        fresh[shard] = json.loads(content)
+        is_same = resuming.alike(_read_json(shard), fresh[shard], but="ms_per_frame")
         if (
-            not isinstance(stored := _read_json(path), dict)
-            or not {"spec", "digests", "versions"} <= stored.keys()
-        ):
-            raise InputError(f"{path} is damaged. {advice}")
-        changed = [key for key, digest in digests.items() if stored["digests"].get(key) != digest]
-        if len(stored["spec"]["scenario"]["estimators"]) != len(spec.scenario["estimators"]):
-            changed = ["list of estimators"]
-        stored["spec"]["by"] = spec.by
-        jobs.require_same(path.parent, "comparison", stored, spec, changed, advice)
-    jobs.write_manifest(path, spec, {"digests": digests})
+            is_same and not shards.provenance.unknowable
+        ):  # the file will be trusted, so it needs the new timings
+            jobs.write_shard(shard, content)
+        return is_same
+
+    if path.exists() and force:
+        shutil.rmtree(folder / "shards", ignore_errors=True)
+    elif path.exists():
+        cause = _doubt(path, manifest, trials, shards.provenance)
+        if cause and not shards.come_out_the_same(_read_json, agrees):
+            aside = resuming.set_aside(path, [folder / name for name in (*FILES, *_PICTURES, "shards")])
+            notes.append(
+                f"The runs were made again, and the scores differ: {cause}. The old ones are in {aside}."
+            )
+            fresh.clear()
+    resuming.write_manifest(path, manifest)
+    return fresh, notes
 
 
 def build(
@@ -127,13 +150,16 @@ def build(
 ) -> Comparison:
     (trials, loops, notes), spec = planned, planned[0].sampler.spec
     jobs.check_workers(workers, scheduler)
+    paths = [folder / "shards" / f"{shard:05d}.json" for shard in range(spec._shards())]
+    work, provenance = partial(make_trials, trials), Provenance(trials.sampler, trials.models, trials.code)
+    shards = jobs.Shards(spec, paths, work, provenance, workers, scheduler, progress)
     with jobs.locked(folder / MANIFEST, "comparison"):
-        _claim(folder / MANIFEST, trials, loops, force)
-        paths = [folder / "shards" / f"{shard:05d}.json" for shard in range(spec._shards())]
-        missing = {shard: path for shard, path in enumerate(paths) if _read_json(path) is None}
-        jobs.fill(spec, partial(make_trials, trials), missing, workers, scheduler, progress)
-        rows: list[Row] = [row for path in paths for row in _read_json(path)]
-        found = Comparison(title, trials, rows, dict(zip(trials.cases, loops, strict=True)), notes)
+        fresh, news = _claim(folder / MANIFEST, trials, shards, force)
+        shards.fill(_read_json)
+        rows: list[Row] = [row for path in paths for row in fresh.get(path) or _read_json(path)]
+        found = Comparison(
+            title, trials, rows, dict(zip(trials.sampler.cases, loops, strict=True)), [*notes, *news]
+        )
         with staged(folder, _PICTURES) as scratch:
             write_files(found, spec, scratch)
     return found

@@ -11,6 +11,7 @@ from cosim.common.files import write_csv
 from cosim.errors import InputError, listing, suggest
 from cosim.experiments import statistics
 from cosim.experiments.own_code import with_code
+from cosim.experiments.sampling import as_text
 from cosim.experiments.spec import Spec
 from cosim.experiments.trials import Trials
 from cosim.figures import score_tables
@@ -20,6 +21,15 @@ from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FILES = (
+    "results.csv",
+    "summary.csv",
+    "differences.csv",
+    "table.md",
+    "table.tex",
+    "report.html",
+)  # and figures
 
 
 class Comparison:
@@ -36,7 +46,7 @@ class Comparison:
         self._work, spec = work, work.sampler.spec
         self._title = title + (f", version {spec.version}" if spec.version else "")
         self._by = list(spec.by)
-        rows = [row | {name: _plain(row.get(name)) for name in self._by} for row in rows]
+        rows = [row | {name: as_text(row.get(name)) for name in self._by} for row in rows]
         entered = {kind: [estimator.name for estimator in loop.estimators] for kind, loop in trials.items()}
         self.scores = statistics.scores_of(rows, entered)
         self.results = statistics.by_run(rows, self.scores)
@@ -106,11 +116,6 @@ class Comparison:
 
     def _repr_markdown_(self) -> str:
         return self.table()
-
-
-def _plain(value: Any) -> Any:
-    """A drawn list or table, as text that can name a group."""
-    return json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def _told(rows: Sequence[dict[str, Any]], by: Sequence[str]) -> list[str]:

@@ -108,7 +108,7 @@ def read_index(folder: Path, spec: Spec) -> pd.DataFrame:
             raise InputError(
                 f"{path} is missing or damaged. Run the same `cosim dataset` command again to finish it."
             )
-        parts.append(pd.DataFrame(rows))
+        parts.append(pd.DataFrame(rows, dtype=object))  # a column's type is the whole dataset's
     index = pd.concat(parts, ignore_index=True).infer_objects()
     index["split"] = _split(len(index), spec, "runs")
     if spec.split.stratify in index:

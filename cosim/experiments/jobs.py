@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import json
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
-from cosim import __version__
 from cosim.common.files import check_destination
 from cosim.common.staging import staged
 from cosim.errors import ComputationError, InputError, at
+from cosim.experiments.provenance import Provenance
 from cosim.experiments.spec import Spec
 from cosim.experiments.workers import Work, make_shards
 from cosim.loop import Loop
-from cosim.results.layout import FORMAT_VERSION, versions
 
 Progress = Callable[[int, int], None]
 _REHEARSALS = 5
@@ -44,46 +43,6 @@ def rehearsals(spec: Spec, set_up: Callable[[int], Loop]) -> list[Loop]:
                     ) from None
         first += kind.share
     return trials
-
-
-def _stored(spec: Spec) -> dict[str, Any]:
-    try:
-        return json.loads(json.dumps(spec.model_dump(exclude_none=True)))
-    except TypeError as error:
-        raise InputError(
-            f"a spec holds only text, numbers, lists and tables, so that it can be stored ({error})."
-        ) from None
-
-
-def _without_paths(keys: Any) -> Any:
-    """A case's files may have moved. Its digest says whether it is the same."""
-    if isinstance(keys, dict):
-        return {key: _without_paths(value) for key, value in keys.items() if key not in ("case", "dynamics")}
-    return list(map(_without_paths, keys)) if isinstance(keys, list) else keys
-
-
-def write_manifest(path: Path, spec: Spec, digests: dict[str, Any]) -> None:
-    manifest = {"format_version": FORMAT_VERSION, "spec": _stored(spec), **digests, "versions": versions()}
-    with staged(path.parent) as scratch:
-        (scratch / path.name).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-
-
-def require_same(
-    folder: Path,
-    noun: str,
-    manifest: dict[str, Any],
-    spec: Spec,
-    changed: list[str],
-    advice: str = "Choose another folder.",
-) -> None:
-    """`changed` is what else differs from the folder's manifest."""
-    old, new = (_without_paths(_stored(each)) for each in (Spec(**manifest["spec"]), spec))
-    changed = [*changed, *(key for key in new | old if old.get(key) != new.get(key))]
-    changed += ["version of cosim"] * (manifest["versions"]["cosim"] != __version__)
-    if changed:
-        raise InputError(
-            f"{folder} holds a {noun} from a different spec: it has another {changed[0]}. {advice}"
-        )
 
 
 @contextmanager
@@ -113,22 +72,51 @@ def check_workers(workers: int | None, scheduler: str | None) -> None:
         raise InputError("workers: 1 or more are needed.")
 
 
-def fill(
-    spec: Spec,
-    work: Work,
-    missing: dict[int, Path],
-    workers: int | None,
-    scheduler: str | None,
-    progress: Progress | None,
-) -> None:
-    """Make each missing shard, and write it whole."""
-    done = spec.count - sum(len(spec._runs(shard)) for shard in missing)
-    with closing(make_shards(work, list(missing), workers or os.cpu_count() or 1, scheduler)) as finished:
-        for shard, content in finished:
-            with staged(missing[shard].parent) as scratch, open(scratch / missing[shard].name, "wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            done += len(spec._runs(shard))
-            if progress:
-                progress(done, spec.count)
+def _checked(work: Work, provenance: Provenance, shard: int) -> bytes:
+    content = work(shard)
+    provenance.require_unchanged()
+    return content
+
+
+def write_shard(path: Path, content: bytes) -> None:
+    with staged(path.parent) as scratch, open(scratch / path.name, "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@dataclass(frozen=True)
+class Shards:
+    """A job's shards, and how they are made. `paths` are by number."""
+
+    spec: Spec
+    paths: list[Path]
+    work: Work
+    provenance: Provenance
+    workers: int | None
+    scheduler: str | None
+    progress: Progress | None
+
+    def _made(self, wanted: list[int], done: int) -> Generator[tuple[Path, bytes], None, None]:
+        work, workers = partial(_checked, self.work, self.provenance), self.workers or os.cpu_count() or 1
+        with closing(make_shards(work, wanted, workers, self.scheduler)) as finished:
+            for shard, content in finished:
+                yield self.paths[shard], content
+                done += len(self.spec._runs(shard))
+                if self.progress:
+                    self.progress(done, self.spec.count)
+
+    def come_out_the_same(
+        self, is_whole: Callable[[Path], object], agrees: Callable[[Path, bytes], bool]
+    ) -> bool:
+        """Make those that are there again, until one disagrees with its file."""
+        with closing(self._made([k for k, path in enumerate(self.paths) if is_whole(path)], 0)) as made:
+            return all(agrees(path, content) for path, content in made)
+
+    def fill(self, is_whole: Callable[[Path], object]) -> None:
+        """Make each missing shard, and write it whole."""
+        missing = [k for k, path in enumerate(self.paths) if not is_whole(path)]
+        done = self.spec.count - sum(len(self.spec._runs(shard)) for shard in missing)
+        with closing(self._made(missing, done)) as made:
+            for path, content in made:
+                write_shard(path, content)

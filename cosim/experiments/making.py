@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -13,9 +14,9 @@ import pandas as pd
 from cosim.common.files import spreadsheet_text
 from cosim.common.interrupts import guarded, held
 from cosim.common.staging import staged
-from cosim.devices.library import listed
+from cosim.devices.library import forget_modules, listed
 from cosim.errors import InputError
-from cosim.experiments import jobs
+from cosim.experiments import jobs, resuming
 from cosim.experiments.card import write_card
 from cosim.experiments.folder import (
     DIGEST_VERSION,
@@ -26,8 +27,9 @@ from cosim.experiments.folder import (
     shard_paths,
     shard_rows,
 )
+from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler
-from cosim.experiments.shards import Job, make_shard
+from cosim.experiments.shards import Job, make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
 from cosim.loop import Loop
 from cosim.reading.cases.load import load_case
@@ -36,6 +38,12 @@ from cosim.scenario import CASE_KEYS, Scenario, frame_count, merged
 MAX_SHARD_BYTES = 2**30
 _SHARED = (*CASE_KEYS, "duration", "engine", "seed")
 _FREE = ("noise", "model", "window", "accuracy_class")  # of the meters
+_SUMMARIES = ("index.csv", "README.md", "samples.png")
+_FURTHER_LABELS = ("collapsed_at", "oscillation_source")
+
+
+class MadeAgain(UserWarning):
+    pass
 
 
 def _layout(keys: dict[str, Any]) -> list[Any]:
@@ -64,6 +72,9 @@ def _require_one_layout(spec: Spec) -> None:
 
 def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
     _require_one_layout(spec)
+    for name in (name for name in spec.draw if name in _FURTHER_LABELS):
+        raise InputError(f"draw.{name}: the index has a label of this name. Choose another.")
+    forget_modules()
     sampler = Sampler(spec, spec._case(models))
 
     def set_up(run: int) -> Loop:
@@ -94,20 +105,24 @@ def bytes_a_run(job: Job) -> int:
     return sum(array.nbytes for array in job.blank().values())
 
 
-def _claim(folder: Path, job: Job) -> None:
-    """Write the manifest, or check that the folder's is this job's."""
-    spec, digest = job.sampler.spec, case_digest(job.sampler.case)
-    if not (folder / MANIFEST).exists():
-        jobs.write_manifest(
-            folder / MANIFEST, spec, {"case_digest": digest, "digest_version": DIGEST_VERSION}
+def _claim(folder: Path, job: Job, shards: jobs.Shards) -> None:
+    """Leave in the folder only shards that are this job's, and its manifest."""
+    digests = {"case_digest": case_digest(job.sampler.case), "digest_version": DIGEST_VERSION}
+    path, manifest = folder / MANIFEST, resuming.manifest_of(shards.spec, shards.provenance, digests)
+    if path.exists():
+        refusal = (
+            f"{folder} holds a dataset from a different spec: it has another {{}}. Choose another folder."
         )
-        return
-    stored, changed = read_manifest(folder), []
-    if stored.get("digest_version", 1) == DIGEST_VERSION or not job.sampler.case.departures:
-        changed = ["case"] * (stored["case_digest"] != digest)
-    elif any(shard_rows(path) is None for path in shard_paths(folder, spec)):
-        changed = ["version of the device models"]  # its finished shards came from ANDES's
-    jobs.require_same(folder, "dataset", stored, spec, changed)
+        cause = resuming.doubt(read_manifest(folder), manifest, shards.provenance, [], refusal)
+        if cause and not shards.come_out_the_same(shard_rows, same_shard):
+            aside = resuming.set_aside(path, [*(folder / name for name in _SUMMARIES), *shards.paths])
+            warnings.warn(
+                f"the runs in {folder} now come out differently: {cause}. They are made again, and the old ones "
+                f"are in {aside}.",
+                MadeAgain,
+                1,
+            )
+    resuming.write_manifest(path, manifest)
 
 
 def build(
@@ -115,12 +130,11 @@ def build(
 ) -> pd.DataFrame:
     spec = job.sampler.spec
     jobs.check_workers(workers, scheduler)
+    work, provenance = partial(make_shard, job), Provenance(job.sampler, job.models)
+    shards = jobs.Shards(spec, shard_paths(folder, spec), work, provenance, workers, scheduler, progress)
     with jobs.locked(folder / MANIFEST, "dataset"):
-        _claim(folder, job)
-        missing = {
-            shard: path for shard, path in enumerate(shard_paths(folder, spec)) if shard_rows(path) is None
-        }
-        jobs.fill(spec, partial(make_shard, job), missing, workers, scheduler, progress)
+        _claim(folder, job, shards)
+        shards.fill(shard_rows)
         index = read_index(folder, spec)
         with held(), staged(folder) as scratch:
             shown = index.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)

@@ -11,8 +11,8 @@ from types import CodeType
 from typing import Any
 
 from cosim.common.settings import Settings
-from cosim.devices.library import own_classes, read_module
-from cosim.errors import InputError
+from cosim.devices.library import forget_modules, own_classes, read_module
+from cosim.errors import InputError, listing
 from cosim.estimation.methods import METHODS
 from cosim.estimation.settings import code_name
 
@@ -57,6 +57,7 @@ def with_code(keys: dict[str, Any], code: Code) -> dict[str, Any]:
 
 def estimators_in(files: Sequence[Path]) -> list[type]:
     """Every class with an `update` method, but for those whose names begin with an underscore."""
+    forget_modules()
     found = []
     for file in files:
         if not file.is_file():
@@ -95,7 +96,16 @@ def _substance(thing: Any, home: str, seen: set[int]) -> Iterator[object]:
             yield from _substance((thing.__bases__, members), home, seen)
 
 
+def described(code: Code) -> str:
+    """Each name, with its file if it has one."""
+    functions = {name: getattr(thing, "update", thing) for name, thing in code.items()}
+    files = {
+        name: getattr(getattr(own, "__code__", None), "co_filename", "") for name, own in functions.items()
+    }
+    return listing((name + f" in {Path(file).name}" * bool(file) for name, file in files.items()), "or", 5)
+
+
 def code_digest(code: Code) -> str:
-    """It changes when the code does, so that a comparison is not resumed with another estimator of the same name."""
+    """It sees most edits, so that old scores are not displaced by mistake. An equal digest proves nothing."""
     parts = [list(_substance(thing, getattr(thing, "__module__", ""), set())) for thing in code.values()]
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

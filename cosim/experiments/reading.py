@@ -12,7 +12,8 @@ import xarray as xr
 from cosim.common.types import Array
 from cosim.errors import InputError
 from cosim.experiments.folder import DIGEST_VERSION, case_digest, read_index, read_manifest, shard_paths
-from cosim.experiments.sampling import Sampler
+from cosim.experiments.provenance import Provenance
+from cosim.experiments.sampling import Sampler, as_text
 from cosim.experiments.spec import Spec
 from cosim.results.lazy_netcdf import LazyNetcdf
 from cosim.scenario import Scenario
@@ -21,7 +22,7 @@ from cosim.scenario import Scenario
 def _column(values: pd.Series) -> Array:
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
-    return values.fillna("").to_numpy(str)
+    return values.map(as_text).fillna("").to_numpy(str)
 
 
 def open_dataset(folder: str | Path) -> xr.Dataset:
@@ -57,11 +58,18 @@ def dataset_scenario(folder: str | Path, run: int, *, models: Sequence[str | Pat
     spec = Spec(**manifest["spec"])
     if not 0 <= run < spec.count:
         raise InputError(f"{folder} has runs 0 to {spec.count - 1}, and no run {run}.")
-    case = spec._case(models)
-    comparable = manifest.get("digest_version") == DIGEST_VERSION or not case.departures
-    if comparable and case_digest(case) != manifest["case_digest"]:
-        advice = "" if case.is_declared else " If it names models of your own, give their files as `models`."
+    sampler = Sampler(spec, case := spec._case(models))
+    advice = "" if case.is_declared else " If it names models of your own, give their files as `models`."
+    keys = sampler.sample(int(run)).keys
+    if record := manifest.get("made_from"):
+        for change in Provenance(sampler, models, scenarios=[keys]).changes(record):
+            raise InputError(
+                f"an input has changed since this dataset was made from it: the {change}.{advice}"
+            )
+    elif (manifest.get("digest_version") == DIGEST_VERSION or not case.departures) and (
+        case_digest(case) != manifest["case_digest"]
+    ):
         raise InputError(
             f"the case {spec.scenario['case']} has changed since this dataset was made from it.{advice}"
         )
-    return Scenario(**Sampler(spec, case).sample(int(run)).keys)
+    return Scenario(**keys)

@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections import ChainMap, defaultdict
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from itertools import count
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from cosim.common.random import stream
 from cosim.errors import InputError
 from cosim.experiments.spec import REFERENCE, Kind, Spec, Variable, references
 from cosim.grid.case import Case
-from cosim.grid.overrides import flattened
+from cosim.grid.overrides import layered, one_apiece
 from cosim.scenario import merged
+
+_TRUTH = TypeAdapter(bool)
+
+
+class _Apiece(dict[str, float]):
+    """The draws of a variable with `each`, by place."""
 
 
 @dataclass(frozen=True)
 class Sample:
     kind: str
-    values: dict[str, Any]  # what was drawn; a variable with `each` gives a dict
+    values: dict[str, Any]  # what was drawn; a variable with `each` gives an _Apiece
     keys: dict[str, Any]  # of the scenario
     score: dict[str, Any]
 
@@ -30,9 +40,14 @@ class Sample:
         """What was drawn, as columns of a table."""
         row = {"seed": self.keys["seed"]}
         for name, value in self.values.items():
-            apiece = isinstance(value, dict) and all(isinstance(bus, int) for bus in value)
+            apiece = isinstance(value, _Apiece)
             row |= {f"{name}_{bus}": v for bus, v in value.items()} if apiece else {name: value}
         return row
+
+
+def as_text(value: Any) -> Any:
+    """A drawn list or table as JSON, which can label a run or name a group. Other values stay as they are."""
+    return json.dumps(value) if isinstance(value, list | dict) else value
 
 
 def _filled(template: Any, values: dict[str, Any]) -> Any:
@@ -48,13 +63,27 @@ def _filled(template: Any, values: dict[str, Any]) -> Any:
     return REFERENCE.sub(lambda match: str(values[match[1] or match[2]]), template)
 
 
+def _buses_with(case: Case, what: str) -> list[int]:
+    if what == "loads":
+        return case.buses[case.schedule.load != 0].tolist()
+    return np.unique(case.buses[case.generator_bus[case.has_rotor]]).tolist()
+
+
 def _sum(terms: list[Any]) -> Any:
     if not all(isinstance(term, int | float) for term in terms):
         raise InputError(f"a sum takes numbers, not {terms}.")
     return sum(terms)
 
 
-def _template(spec: Spec, kind: Kind) -> dict[str, Any]:
+def _layers(spec: Spec, kind: Kind) -> list[dict[str, Any]]:
+    """The overrides of the scenario, and those that the class lays over them."""
+    tables = [spec.scenario.get("overrides", {}), kind.scenario.get("overrides", {}), kind.overrides]
+    for table in (table for table in tables if not isinstance(table, dict)):
+        raise InputError(f"overrides: a table of keys is needed, not {table!r:.60}.")
+    return tables
+
+
+def template_of(spec: Spec, kind: Kind) -> dict[str, Any]:
     """The keys of this class's scenarios, with their variables still in them."""
     template = merged(spec.scenario, kind.scenario)
     for key in ("events", "corruptions"):
@@ -65,26 +94,41 @@ def _template(spec: Spec, kind: Kind) -> dict[str, Any]:
         template["estimators"] = [
             shared | own if isinstance(own, dict) else own for own in template["estimators"]
         ]
-    return template | {"overrides": {**template.get("overrides", {}), **kind.overrides}}
+    told: list[Any] = [keys.get("assumed") for keys in (spec.scenario, kind.scenario)]
+    told = [table.get("overrides") for table in told if isinstance(table, dict)]
+    if len(told) == 2 and all(table and isinstance(table, dict) for table in told):
+        template["assumed"] = template["assumed"] | {"overrides": reduce(layered, told)}
+    return template | {"overrides": reduce(layered, _layers(spec, kind))}
+
+
+def _as_read(table: dict[str, Any]) -> dict[str, Any]:
+    """An event or a corruption, with its words as a scenario takes them."""
+    trip = {"trip": _TRUTH.validate_python(table["trip"])} if "trip" in table else {}
+    return table | {"type": table["type"].lower()} | trip
 
 
 def happenings(spec: Spec, row: dict[str, Any]) -> list[Any]:
     """The events, the corruptions and the [pmu] table of the run with this row of the index."""
-    template = _template(spec, next(kind for kind in spec.classes if kind.name == row["class"]))
-    return _filled(
+    template = template_of(spec, next(kind for kind in spec.classes if kind.name == row["class"]))
+    *lists, pmu = _filled(
         [template["events"], template["corruptions"], template.get("pmu", {})], defaultdict(str, row)
     )
+    return [*(list(map(_as_read, tables)) for tables in lists), pmu]
 
 
 class Sampler:
-    def __init__(self, spec: Spec, case: Case) -> None:
+    """`cases` are by class, for those that have their own."""
+
+    def __init__(self, spec: Spec, case: Case, cases: dict[str, Case] | None = None) -> None:
         self.spec, self.case = spec, case
+        self.cases = {kind.name: case for kind in spec.classes} | (cases or {})
+        self._apiece: dict[tuple[str, str, bool, str], dict[str, str]] = {}
         self._cycle = [kind for kind in spec.classes for _ in range(kind.share)]
         self._plans: dict[str, tuple[dict[str, Any], list[str]]] = {}  # by class: its template and variables
         self._sets: dict[str, list[Any]] = {
             "buses": case.buses.tolist(),
-            "generators": np.unique(case.buses[case.generator_bus[case.has_rotor]]).tolist(),
-            "loads": case.buses[case.schedule.load != 0].tolist(),
+            "generators": _buses_with(case, "generators"),
+            "loads": _buses_with(case, "loads"),
             "lines": (lines := _loop_lines(case))[0],
             "transmission_lines": lines[1],
         }
@@ -114,7 +158,7 @@ class Sampler:
 
     def _wanted(self, kind: Kind) -> list[str]:
         """The variables that this class uses, in the order of drawing."""
-        wanted = set(references([_template(self.spec, kind), self.spec.score | kind.score]))
+        wanted = set(references([template_of(self.spec, kind), self.spec.score | kind.score]))
         for name, variable in reversed(self.spec.draw.items()):
             wanted |= set(variable._needs()) if name in wanted else set()
         return [name for name in self.spec.draw if name in wanted]
@@ -130,7 +174,7 @@ class Sampler:
     def sample(self, run: int) -> Sample:
         kind, earlier = self.kind(run)
         if kind.name not in self._plans:
-            self._plans[kind.name] = _template(self.spec, kind), self._wanted(kind)
+            self._plans[kind.name] = template_of(self.spec, kind), self._wanted(kind)
         (template, wanted), values = self._plans[kind.name], dict[str, Any]()
         for name in wanted:
             variable = self.spec.draw[name]
@@ -139,35 +183,53 @@ class Sampler:
                 values[name] = self.options(variable.grid)[place]
             elif variable.sum:
                 values[name] = _sum(_filled(variable.sum, values))
-            else:
+            elif variable.each:
                 random = stream(self.spec.seed, "draw", name, run)
-                values[name] = (
-                    {bus: self._draw(variable, random, values) for bus in self._sets[variable.each]}
-                    if variable.each
-                    else self._draw(variable, random, values)
-                )
-        template = template | {"overrides": _spread(template["overrides"], values)}
+                buses = _buses_with(self.cases[kind.name], variable.each)
+                values[name] = _Apiece({str(bus): self._draw(variable, random, values) for bus in buses})
+            else:
+                values[name] = self._draw(variable, stream(self.spec.seed, "draw", name, run), values)
+        overrides = self._overrides(kind, run, values)
         seed = int(stream(self.spec.seed, "run", run).integers(2**31))
         return Sample(
             kind.name,
             values,
-            _filled(template, values) | {"seed": seed},
+            _filled(template | {"overrides": {}}, values) | {"overrides": overrides, "seed": seed},
             _filled(self.spec.score | kind.score, values),
         )
 
+    def _overrides(self, kind: Kind, run: int, values: dict[str, Any]) -> dict[str, Any]:
+        """Keys are compared once their variables are filled in. One with `each` then becomes one a place."""
+        single = {name: f"${{{name}}}" for name in self.spec.draw}
+        single |= {name: value for name, value in values.items() if not isinstance(value, _Apiece)}
+        plain = reduce(layered, _filled(_layers(self.spec, kind), single))
+        spread: dict[str, Any] = {}
+        for key, setting in plain.items():
+            name = next((n for n in references(setting) if isinstance(values.get(n), _Apiece)), None)
+            if name is None:
+                spread[key] = setting
+                continue
+            variable, drawn = self.spec.draw[name], values[name]
+            for place, own in self._places(kind, key, isinstance(setting, dict), variable.each or "").items():
+                if place not in drawn:  # as for a bus's second unit, or an inverter
+                    drawn[place] = self._draw(
+                        variable, stream(self.spec.seed, "draw", name, run, place), values
+                    )
+                own = _unlike(own, ChainMap(spread, plain) if own != key else spread)
+                spread[own] = _filled(setting, values | {name: drawn[place]})
+        return spread
 
-def _spread(overrides: dict[str, Any], values: dict[str, Any]) -> dict[str, Any]:
-    """An override that uses a variable with `each` becomes one override a bus."""
-    spread = {}
-    for key, setting in flattened(overrides).items():
-        apiece = [name for name in references(setting) if isinstance(values[name], dict)]
-        if not apiece:
-            spread[key] = setting
-        parameter = key.rpartition(".")[2]
-        prefix = "bus" if parameter == "load" or parameter.endswith(("_mw", "_mvar", "_pu")) else "gen"
-        for bus, value in values[apiece[0]].items() if apiece else ():
-            spread[f"{prefix}{bus}.{parameter}"] = _filled(setting, values | {apiece[0]: value})
-    return spread
+    def _places(self, kind: Kind, key: str, is_factor: bool, each: str) -> dict[str, str]:
+        if (asked := (kind.name, key, is_factor, each)) not in self._apiece:
+            case = self.cases[kind.name]
+            self._apiece[asked] = one_apiece(case, key, is_factor, _buses_with(case, each))
+        return self._apiece[asked]
+
+
+def _unlike(key: str, taken: Container[str]) -> str:
+    """A pattern that means the same, such as [g]en2.H, where the key is taken. Both overrides must act."""
+    spellings = (f"[{key[0] * times}]{key[1:]}" if times else key for times in count())
+    return next(spelling for spelling in spellings if spelling not in taken)
 
 
 def _loop_lines(case: Case) -> tuple[list[str], list[str]]:

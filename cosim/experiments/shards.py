@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import json
+import tempfile
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cosim.common.netcdf import read_netcdf
 from cosim.common.types import Array
 from cosim.devices.states import OMEGA
 from cosim.errors import ComputationError, InputError
 from cosim.experiments.batches import finish_all
+from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.grid.variations import sources_of
@@ -21,7 +25,7 @@ from cosim.pmu.channels import Channels
 from cosim.reading.cases.load import load_case
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions
 from cosim.results.recorder import SIGNAL, VARIABLES
-from cosim.scenario import Scenario
+from cosim.scenario import Scenario, frame_count
 
 EVENTS = (
     *("none", "fault", "line_trip", "line_close", "generator_trip", "load_step", "load_shed"),
@@ -112,6 +116,8 @@ def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
         loop = Loop(scenario, load_case(job.sampler.case, overrides=scenario.overrides), models=job.models)
         if loop.channels.names != job.channels.names:
             raise InputError("its PMU placement differs from the dataset's.")
+        if not np.array_equal(np.arange(frame_count(scenario)) / scenario.pmu.rate, job.time):
+            raise InputError("its frame rate differs from the dataset's.")
         if loop.recorder.signals != job.signals:
             raise InputError("the signals that it records differ from the dataset's.")
     except (InputError, ComputationError) as error:
@@ -158,3 +164,26 @@ def make_shard(job: Job, shard: int) -> bytes:
         flag_values=np.arange(len(EVENTS), dtype=np.int8), flag_meanings=" ".join(EVENTS)
     )
     return shard_bytes(variables, chunks, job.labels() | {"run": np.array(runs)}, attributes)
+
+
+def _same_values(old: Array, new: Array) -> bool:
+    """To within the last few bits of a 32-bit float of about 1 pu."""
+    if old.shape != new.shape or old.dtype.kind != "f":
+        return np.array_equal(old, new)
+    return np.allclose(old, new, rtol=3e-7, atol=5e-7, equal_nan=True)
+
+
+def same_shard(path: Path, content: bytes) -> bool:
+    """Whether a file holds what `make_shard` has just given."""
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, path.name).write_bytes(content)
+        new = read_netcdf(Path(scratch, path.name))
+    try:
+        old = read_netcdf(path)
+    except (OSError, RuntimeError):  # its values are damaged
+        return False
+    return (
+        alike(*(json.loads(shard.attrs["rows"]) for shard in (old, new)))
+        and set(old.variables) == set(new.variables)
+        and all(_same_values(old[name].values, new[name].values) for name in old.variables)
+    )

@@ -204,7 +204,7 @@ def _with_base(keys: dict[str, Any], file: Path) -> Spec:
         base = base.model_dump(mode="json", include=base.model_fields_set)
     if isinstance(base, dict):
         keys = keys | {"scenario": {"engine": "fast", "estimators": [], **beside(file, base)}}
-    if isinstance(keys.get("classes"), list):
+    if isinstance(keys.get("classes"), list | tuple):
         keys = keys | {"classes": [_class_beside(file, table) for table in keys["classes"]]}
     return Spec(**keys)
 
@@ -212,6 +212,9 @@ def _with_base(keys: dict[str, Any], file: Path) -> Spec:
 def _class_beside(file: Path, table: Any) -> Any:
     if isinstance(table, dict) and isinstance(table.get("scenario"), dict):
         table = table | {"scenario": beside(file, table["scenario"])}
+    if isinstance(table, dict) and isinstance(table.get("overrides"), str | Path):
+        with at(f"class '{table.get('name')}', overrides"):
+            table = table | beside(file, {"overrides": table["overrides"]})
     if isinstance(table, dict) and isinstance(table.get("events"), list):
         table = table | {"events": events_beside(file, table["events"])}
     return table

@@ -13,7 +13,6 @@ from cosim.errors import ComputationError, InputError, at, suggest
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Score
-from cosim.grid.case import Case
 from cosim.loop import Loop
 from cosim.reading.cases.load import load_case
 from cosim.results.metrics import span_errors
@@ -24,15 +23,14 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """What every shard of a comparison shares. `cases` are by class."""
+    """What every shard of a comparison shares."""
 
     sampler: Sampler
-    cases: dict[str, Case]
     code: Code
     models: tuple[str, ...] = ()
 
     def set_up(self, sample: Sample) -> tuple[Loop, Score]:
-        scenario, case = Scenario(**with_code(sample.keys, self.code)), self.cases[sample.kind]
+        scenario, case = Scenario(**with_code(sample.keys, self.code)), self.sampler.cases[sample.kind]
         if not scenario.estimators:
             raise InputError("there is nothing to compare. List estimators under [scenario].")
         with at("score", "."):

@@ -18,7 +18,14 @@ from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.case import Case
 from cosim.grid.network import BASE_MVA
 from cosim.grid.powerflow import PQ
-from cosim.grid.unit_overrides import check_changes, override_units, parameter_names, split_owner, switch_off
+from cosim.grid.unit_overrides import (
+    check_changes,
+    override_units,
+    parameter_names,
+    split_owner,
+    switch_off,
+    units_reached,
+)
 
 SWITCHES = ("exciters", "governors", "stabilisers", "classical")
 _OF_BUSES = ("load", "p_load_mw", "q_load_mvar", "p_gen_mw", "v_set_pu", "g_shunt_mw", "b_shunt_mvar")
@@ -32,6 +39,13 @@ def flattened(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
         nested = isinstance(value, dict) and list(value) != ["factor"]
         flat |= flattened(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
     return flat
+
+
+def layered(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    """A key that both have, in any letter case, keeps its place in the order and takes the value of `over`."""
+    over = flattened(over)
+    spelt = {key.lower(): key for key in reversed(over)}
+    return {spelt.get(key.lower(), key): value for key, value in flattened(under).items()} | over
 
 
 def _checked(table: Any) -> Any:
@@ -91,18 +105,26 @@ class _Buses:
             values.astype(complex) for values in (schedule.load, schedule.generation, case.network.shunt)
         ]
         self._size, self._holds = np.abs(schedule.voltage), schedule.kind != PQ
-        self._generates = np.bincount(case.generator_bus, minlength=len(load)) > 0
+        self._generates = np.bincount(case.plant_bus, minlength=len(load)) > 0
         parts = load, load.real, load.imag, generation.real, self._size, shunt.real, shunt.imag
         self._parts = dict(zip(_OF_BUSES, parts, strict=True))
 
-    def override(self, pattern: str, name: str, setting: Any) -> None:
+    def reached(self, pattern: str, name: str) -> Array:
         where = _buses_called(pattern, self._numbers)
-        if name == "load" and not isinstance(setting, dict):
-            raise InputError("load takes { factor = number }. Give values as p_load_mw and q_load_mvar.")
         if name in ("p_gen_mw", "v_set_pu") and not (where := where[self._generates[where]]).size:
             raise InputError(f"{name} is for a bus with a generator.")
         if name == "v_set_pu" and not (where := where[self._holds[where]]).size:
-            raise InputError("that bus does not hold its voltage, as when a tie joins it to one that does.")
+            raise InputError("that bus does not hold its voltage: its Mvar is fixed, or a tied bus holds it.")
+        return where
+
+    def having(self, name: str) -> Array:
+        """Which have some of it, for a factor to change."""
+        return self._parts[name] != 0
+
+    def override(self, pattern: str, name: str, setting: Any) -> None:
+        where = self.reached(pattern, name)
+        if name == "load" and not isinstance(setting, dict):
+            raise InputError("load takes { factor = number }. Give values as p_load_mw and q_load_mvar.")
         _change(self._parts[name], where, setting, name, 1.0 if name == "v_set_pu" else 1 / BASE_MVA)
 
     def put_in(self, case: Case) -> Case:
@@ -144,6 +166,37 @@ def of_the_network(overrides: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _unknown(case: Case, name: str) -> InputError:
+    close = suggest(name, [*parameter_names(case.devices).values(), *_OF_BUSES, *_OF_LINES, *SWITCHES])
+    models = listing(dict.fromkeys(d.model for d in case.devices), most=8)
+    advice = close if close.endswith("?") else f"The case's models are {models}. Is one missing?"
+    return InputError(f"there is no parameter '{name}'. {advice}")
+
+
+def one_apiece(case: Case, key: str, is_factor: bool, usual: Sequence[int]) -> dict[str, str]:
+    """Keys that together change what this one does, by their place: 5 for bus5, and 2_2 for gen2_2.
+
+    A value of a load or shunt, with no name before it, is for the `usual` buses.
+    """
+    pattern, _, name = key.lower().rpartition(".")
+    spelt = key.rpartition(".")[2]
+    with at(f"overrides.{key}"):
+        if name in _OF_BUSES:
+            where = (buses := _Buses(case)).reached(pattern, name)
+            wanted = np.isin(case.buses, usual) | (buses.having(name) & is_factor)
+            if is_factor or not (pattern or name in ("p_gen_mw", "v_set_pu")):
+                where = where[wanted[where]]
+            return {str(bus): f"bus{bus}.{spelt}" for bus in case.buses[where].tolist()}
+        if name in (*_OF_LINES, *SWITCHES):
+            raise InputError("a variable with `each` is for a parameter of generators or of buses.")
+        if name not in parameter_names(case.devices):
+            raise _unknown(case, spelt)
+        pattern, owner = split_owner(case, pattern)
+        units = units_reached(case, _chosen(pattern, case.generators) & ~case.infinite, owner, name)
+    names = (case.generators[unit] for unit in units)
+    return {own.removeprefix("gen"): ".".join(filter(None, (own, owner, spelt))) for own in names}
+
+
 def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
     """Keys are like gen2.H, bus5.p_load_mw and line5-7.x_pu. The name may be a pattern, or left out to mean all."""
     with at("overrides"):
@@ -163,13 +216,7 @@ def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
                     case, _chosen(pattern, case.generators) & ~original.infinite, owner, name, setting
                 )
             elif key not in SWITCHES:
-                known = [*of_units.values(), *_OF_BUSES, *_OF_LINES, *SWITCHES]
-                close, models = (
-                    suggest(name, known),
-                    listing(dict.fromkeys(d.model for d in case.devices), most=8),
-                )
-                advice = close if close.endswith("?") else f"The case's models are {models}. Is one missing?"
-                raise InputError(f"there is no parameter '{key.rpartition('.')[2]}'. {advice}")
+                raise _unknown(case, key.rpartition(".")[2])
     case = buses.put_in(case) if buses else case
     with at("overrides"):
         check_changes(original, case)

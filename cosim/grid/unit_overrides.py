@@ -75,6 +75,10 @@ def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
     return [device for device in having if device.role == role]
 
 
+def units_reached(case: Case, where: Array, owner: str, name: str) -> list[int]:
+    return sorted({device.generator for device in _targets(case, where, owner, name)})
+
+
 def _changed(device: Any, name: str, setting: Any) -> Device:
     """A machine's values are given on 100 MVA, and a control's on its own base."""
     parameters, values = device.declared.parameters, dict(device.parameters)
