@@ -83,8 +83,8 @@ class Damper:
         if len(case.machines) > MAX_MACHINES:
             raise InputError(f"damping is designed for up to {MAX_MACHINES} machines.")
         with at("buses"):
-            chosen = [case.generator_bus[case.generator_index(bus)] for bus in settings.buses or ()]
-        self._units = [u for u in controlled(case, EXCITER) if not chosen or case.generator_bus[u] in chosen]
+            chosen = [case.plant_bus[case.generator_index(bus)] for bus in settings.buses or ()]
+        self._units = [u for u in controlled(case, EXCITER) if not chosen or case.plant_bus[u] in chosen]
         if not self._units:
             raise InputError("damping needs a generator with an exciter.")
         try:

@@ -38,6 +38,8 @@ class Case:
     reactive_range: Array | None = None  # (unit, 2), pu
     reactive_limits: bool = False  # whether the power flow keeps to them
     loads: Loads = Loads()
+    offset: Array | None = None  # what each unit gives beyond its share
+    high_side: Array | None = None  # `plant_bus`, if a unit has a step-up transformer of its own
 
     @property
     def name(self) -> str:
@@ -48,12 +50,20 @@ class Case:
         """The bus numbers."""
         return self.network.buses
 
+    @property
+    def plant_bus(self) -> Array:
+        """The index of the bus that each unit is named for, and at which the power flow schedules its output.
+
+        It is `generator_bus`, where the terminals are, unless the unit's own step-up transformer lies between.
+        """
+        return self.generator_bus if self.high_side is None else self.high_side
+
     @cached_property
     def generators(self) -> tuple[str, ...]:
         """gen30, and gen30_2 for a second unit at the bus."""
         seen: dict[int, int] = {}
         names = []
-        for bus in self.buses[self.generator_bus].tolist():
+        for bus in self.buses[self.plant_bus].tolist():
             seen[bus] = seen.get(bus, 0) + 1
             names.append(f"gen{bus}" if seen[bus] == 1 else f"gen{bus}_{seen[bus]}")
         return tuple(names)
@@ -61,7 +71,7 @@ class Case:
     @cached_property
     def titles(self) -> list[str]:
         """For messages: gen30 (bus 30)."""
-        buses = self.buses[self.generator_bus].tolist()
+        buses = self.buses[self.plant_bus].tolist()
         return [f"{name} (bus {bus})" for name, bus in zip(self.generators, buses, strict=True)]
 
     @cached_property
@@ -146,9 +156,10 @@ class Case:
             )
 
     def generator_index(self, bus: int, unit: int = 1) -> int:
-        here = np.flatnonzero(self.buses[self.generator_bus] == bus)
+        here = np.flatnonzero(self.buses[self.plant_bus] == bus)
+        here = here if here.size else np.flatnonzero(self.buses[self.generator_bus] == bus)
         if not here.size:
-            buses = listing(np.unique(self.buses[self.generator_bus]))
+            buses = listing(np.unique(self.buses[self.plant_bus]))
             raise InputError(f"{self.name} has no generator at bus {bus}. They are at {buses}.")
         if unit > here.size:
             raise InputError(f"bus {bus} has no unit {unit}: it has {here.size}.")

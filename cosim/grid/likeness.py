@@ -74,6 +74,8 @@ def in_order_of(case: Case, other: Case) -> Case:
         ),
         generator_bus=other.generator_bus,
         share=case.share[units],
+        offset=None if case.offset is None else case.offset[units],
+        high_side=other.high_side,
         rating=case.rating[units],
         reactive_range=None if case.reactive_range is None else case.reactive_range[units],
         devices=tuple(replace(device, generator=position[device.generator]) for device in case.devices),

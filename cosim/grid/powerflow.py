@@ -144,6 +144,19 @@ def _newton(network: Network, schedule: Schedule, restraint: float = 0.0) -> _At
     return closest
 
 
+def _better(*attempts: _Attempt) -> _Attempt:
+    return min(attempts, key=lambda attempt: (not attempt.solved, attempt.mismatch))
+
+
+def _flat(network: Network, schedule: Schedule) -> Schedule:
+    """With a first guess of 1 pu, at the angle of each island's slack."""
+    islands, is_slack = network.islands(), schedule.kind == SLACK
+    angle = np.zeros(len(islands))
+    angle[islands[is_slack]] = np.angle(schedule.voltage[is_slack])
+    guess = np.where(schedule.kind == PQ, 1.0, np.abs(schedule.voltage)) * np.exp(1j * angle[islands])
+    return replace(schedule, voltage=np.where(is_slack, schedule.voltage, guess))
+
+
 def solve(network: Network, schedule: Schedule) -> tuple[Array, Array]:
     """The voltage and the generation at each bus."""
     attempt = _newton(network, schedule)
@@ -151,9 +164,9 @@ def solve(network: Network, schedule: Schedule) -> tuple[Array, Array]:
         # A flat start has no losses, so the first step sends the generation that should cover them to the
         # slack bus, which a large grid cannot carry. Restraining the angles keeps it where it is until the
         # losses have built up (pseudo-transient continuation). The equations, and so the solution, are the same.
-        attempt = min(
-            attempt, _newton(network, schedule, _RESTRAINT), key=lambda a: (not a.solved, a.mismatch)
-        )
+        attempt = _better(attempt, _newton(network, schedule, _RESTRAINT))
+    if not attempt.solved:  # the voltages stored in a file may be of another grid, and worse than none
+        attempt = _better(attempt, _newton(network, _flat(network, schedule), _RESTRAINT))
     if not attempt.solved:
         raise InputError(
             "the power flow does not converge to a normal operating point. "
@@ -191,3 +204,7 @@ def solve_within_limits(network: Network, schedule: Schedule) -> tuple[Array, Ar
     raise InputError(
         "the generators keep going on and off their reactive limits. Check those, and the set-points."
     )
+
+
+# By whether it keeps to reactive limits. Overrides of the units alone leave it as it was.
+remembered = [lru_cache(maxsize=4)(method) for method in (solve, solve_within_limits)]

@@ -22,7 +22,7 @@ def shared_within_limits(case: Case, reactive: Array) -> Array:
     """By unit: what one cannot give goes to the others at its bus, by their ratings."""
     if case.reactive_range is None:
         return reactive
-    bus = case.generator_bus
+    bus = case.plant_bus
     for _ in range(np.bincount(bus).max(initial=1) - 1):
         held = np.clip(reactive, *case.reactive_range.T)
         spare = np.bincount(bus, reactive - held)[bus]
@@ -45,7 +45,7 @@ def limit_notes(case: Case, reactive: Array) -> list[str]:
     least, most = case.reactive_range.T
     nearest = np.where(np.abs(reactive - least) < np.abs(reactive - most), least, most)
     beyond = ((reactive < least - _SLIGHT) | (reactive > most + _SLIGHT)) & ~case.infinite
-    notes, is_slack = [], case.schedule.kind[case.generator_bus] == SLACK
+    notes, is_slack = [], case.schedule.kind[case.plant_bus] == SLACK
     if case.reactive_limits and (held := np.abs(reactive - nearest) < 1e-7).any():
         notes.append(f"The power flow holds these at a reactive limit: {named(held, ' ({:.5g} Mvar)')}.")
     if beyond.any():

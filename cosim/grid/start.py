@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,9 +36,6 @@ MACHINE_WIRES = (
     "field_voltage",
     "mechanical_power",
 )
-
-# By whether it keeps to reactive limits. Overrides of the units alone leave it as it was.
-_POWER_FLOWS = [lru_cache(maxsize=4)(solve) for solve in (powerflow.solve, powerflow.solve_within_limits)]
 
 
 def by_model(devices: Iterable[Device]) -> dict[Model, list[Device]]:
@@ -81,20 +78,37 @@ def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:
     }
 
 
+def _at_terminals(case: Case, voltage: Array, power: Array) -> tuple[Array, Array]:
+    """The power flow gives a unit's output beyond its own step-up transformer, whose losses the unit also makes."""
+    network, units = case.network, np.flatnonzero(case.plant_bus != case.generator_bus)
+    high, low = case.plant_bus[units], case.generator_bus[units]
+    branch_to = np.zeros(len(voltage), int)
+    branch_to[network.end] = np.arange(len(network.end))  # no other branch ends at such terminals
+    ss, se, es, ee = (part[branch_to[low]] for part in network.two_port)
+    voltage[low] = (-(power[units] / voltage[high]).conj() - ss * voltage[high]) / se
+    power[units] = voltage[low] * (es * voltage[high] + ee * voltage[low]).conj()
+    return voltage, power
+
+
 class OperatingPoint:
     """`voltage` and the three admittances are by bus, and `power` by generator. The rest is worked out on demand."""
 
     def __init__(self, case: Case) -> None:
         self._case = case
         with at(case.name):
-            self.voltage, generation = _POWER_FLOWS[case.reactive_limits](case.network, case.schedule)
-        at_bus = generation[case.generator_bus]
+            self.voltage, generation = powerflow.remembered[case.reactive_limits](case.network, case.schedule)
+        at_bus = generation[case.plant_bus]
         self.power = at_bus.real * case.share.real + 1j * at_bus.imag * case.share.imag
+        if case.offset is not None:
+            self.power += case.offset
         if case.reactive_limits:
             self.power.imag = shared_within_limits(case, self.power.imag)
+        self._scheduled_reactive = self.power.imag.copy()
         # Generation that no machine accounts for is netted against the load.
         netted = generation.copy()
-        np.subtract.at(netted, case.generator_bus, self.power)
+        np.subtract.at(netted, case.plant_bus, self.power)
+        if case.high_side is not None:
+            self.voltage, self.power = _at_terminals(case, self.voltage.copy(), self.power)
         netted[np.abs(netted) < 1e-8] = 0
         self.own_load, self.netted = np.conj([case.schedule.load, -netted]) / np.abs(self.voltage) ** 2
         self.load_admittance = self.own_load + self.netted
@@ -153,7 +167,7 @@ class OperatingPoint:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         started = (note for fleet in (*self.fleets, *self.inverter_fleets) for note in fleet.notes)
-        return *limit_notes(self._case, self.power.imag), *started
+        return *limit_notes(self._case, self._scheduled_reactive), *started
 
     @cached_property
     def _standard(self) -> tuple[Array, Array, Array, Array]:

@@ -155,6 +155,13 @@ def measured_channels(case: Case, pmu: Pmu, buses: str | Sequence[int], scada: S
     else:
         with at("pmu.buses"):
             sites = [case.network.bus_index(bus) for bus in buses]
+    if case.high_side is not None:  # a PMU at a plant sees both sides of a unit's own step-up transformer
+        at_plant = np.isin(case.plant_bus, sites) | (buses == "generators")
+        sites = list(
+            dict.fromkeys(
+                (*sites, *case.plant_bus[at_plant].tolist(), *case.generator_bus[at_plant].tolist())
+            )
+        )
     channels = pmu_channels(case, tuple(sites), pmu.form, pmu.machine_signals)
     if scada is None:
         if not sites:

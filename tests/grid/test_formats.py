@@ -109,7 +109,7 @@ def test_unsupported_models_are_counted_or_skipped(tmp_path):
     ("keys", "message"),
     [
         ({"version": 29}, "RAW version 29"),
-        ({"extra": "3,'C',high"}, r"line 6 \(bus data\): field 3 is 'high'"),
+        ({"extra": "3,'C',high"}, r"line 6 \(bus data\): field 3 \(BASKV\) is 'high'"),
         ({"dyr": "2 'GENCLS' 1 4,5 0 /"}, "takes 2 values and has 3"),
         ({"dyr": MACHINES + CLASSICAL}, "has both"),
         ({"dyr": "2 'GENCLS' 1 4"}, "cut short"),

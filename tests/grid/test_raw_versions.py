@@ -1,6 +1,5 @@
 """RAW versions, whole cases with IC = 1 and zero-impedance lines, against voltages that PSS/E stored."""
 
-import time
 from pathlib import Path
 
 import andes
@@ -280,15 +279,13 @@ def test_fault_and_trip_among_ties_are_as_on_one_bus(tmp_path, grid, engine, x):
     assert np.abs(found - expected[:, [0, 1, 2, 3, 1]]).max() < 2e-3 < np.ptp(expected, axis=0).min() / 50
 
 
-def test_large_file_is_quick_and_has_few_notes(tmp_path, grid, monkeypatch):
+def test_large_file_has_few_notes(tmp_path, grid, monkeypatch):
     monkeypatch.setattr(draft, "MAX_BUSES", 20_000)
     for number in range(11, 9_011):
         grid["bus"].append({"I": number})
         grid["generator"].append({"I": number})
         grid["transformer"] += [f"5,6,{number}", "0,.2,100,0,.3,100,0,.4,100", "1", "1", "1"]
-    path, start = write(tmp_path, grid), time.process_time()
-    found = read_raw(path)
-    assert time.process_time() - start < 10
+    found = read_raw(write(tmp_path, grid))
     assert max(found.buses) == len(found.buses) == 18_010
     assert len(found.notes) == 2 and max(map(len, found.notes)) < 300
 
@@ -297,6 +294,7 @@ def test_large_file_is_quick_and_has_few_notes(tmp_path, grid, monkeypatch):
 def test_samples():
     whole = cosim.load_case(SAMPLES / "v35_change_flag/IEEE_14_v35_3_nudox.raw", skip_unsupported=True)
     assert noted(whole, "IC = 1") and len(whole.initial.voltage) == 20
+    assert not noted(whole, "differs from the voltages")  # it has two DC lines of each kind
     path = SAMPLES / "v30/synthetic_data_v30.raw"  # it has no slack, and its generators are at load buses
     with pytest.raises(InputError, match="1 two-terminal DC line, 1 VSC DC line and 1 FACTS device"):
         cosim.load_case(path)

@@ -30,6 +30,7 @@ from cosim.plant.andes.system import captured_log, new_system, set_up, start_dyn
 
 STEP = 0.005  # s; ANDES's default of 1/30 s errs by more than a PMU does
 TOLERANCE = 1e-6
+_NO_POWER = 1e-4  # pu
 
 
 def _add_network(system: Any, case: Case) -> None:
@@ -63,22 +64,30 @@ def bus_shunts(built: Network, present: Network, closed: Any) -> Any:
     return shunt
 
 
+def _slacks(case: Case) -> list[int]:
+    """A Slack that no unit replaces would stay as an infinite bus. Any unit's bus can stand in for it."""
+    islands, slacks = case.network.islands(), []
+    for bus in np.flatnonzero(case.schedule.kind == SLACK).tolist():
+        near = case.generator_bus[islands[case.generator_bus] == islands[bus]].tolist()
+        slacks.append(bus if bus in near or not near else near[0])
+    return slacks
+
+
 def _add_static_generators(system: Any, case: Case) -> None:
-    start = case.initial
+    start, slacks = case.initial, _slacks(case)
     total = np.zeros(len(case.buses), complex)
     np.add.at(total, case.generator_bus, start.power)
-    for bus in np.union1d(case.generator_bus, np.flatnonzero(case.schedule.kind == SLACK)).tolist():
+    for bus in np.union1d(case.generator_bus, slacks).tolist():
         static = {"idx": bus, "bus": bus, "Vn": case.network.base_kv[bus], "v0": abs(start.voltage[bus])}
         static |= {"p0": total[bus].real, "q0": total[bus].imag}
-        if case.schedule.kind[bus] == SLACK:
+        if bus in slacks:
             system.add("Slack", a0=np.angle(start.voltage[bus]), **static)
         else:
             system.add("PV", **static)
 
 
 def _connection(case: Case, unit: int) -> dict[str, Any]:
-    bus, share = int(case.generator_bus[unit]), case.share[unit]
-    peers = case.share[case.generator_bus == bus].sum()
+    bus = int(case.generator_bus[unit])
     place = {
         "idx": unit,
         "name": case.generators[unit],
@@ -86,10 +95,25 @@ def _connection(case: Case, unit: int) -> dict[str, Any]:
         "gen": bus,
         "Vn": case.network.base_kv[bus],
     }
-    split = {"gammap": share.real / (peers.real or 1), "gammaq": share.imag / (peers.imag or 1)}
-    if case.reactive_limits and abs(total := case.initial.power.imag[case.generator_bus == bus].sum()) > 1e-9:
-        split["gammaq"] = case.initial.power.imag[unit] / total
+    power, total = case.initial.power[unit], _total(case, bus)
+    split = {"gammap": power.real / (total.real or 1), "gammaq": power.imag / (total.imag or 1)}
     return {**place, **split, "fn": case.frequency}
+
+
+def _total(case: Case, bus: int) -> complex:
+    """The units' output at a bus, with 0 for a part that is too small to divide by."""
+    total = case.initial.power[case.generator_bus == bus].sum()
+    return complex(*(part if abs(part) > _NO_POWER else 0.0 for part in (total.real, total.imag)))
+
+
+def _part_opposed_units(system: Any, case: Case) -> None:
+    """A machine starts at a multiple of its bus's output. Where that is nothing, the multiple is of 1 pu."""
+    for bus in np.unique(case.generator_bus).tolist():
+        total, static = _total(case, bus), system.StaticGen.idx2model(bus)
+        for output, part in ((static.p0, total.real), (static.p, total.real), (static.q, total.imag)):
+            if not part:
+                output.v[static.idx2uid(bus)] = 1.0
+    system.PFlow.y_sol = system.dae.y.copy()  # the dynamics start from this
 
 
 def _links(case: Case, device: Device) -> dict[str, Any]:
@@ -235,6 +259,7 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
         require(system.PFlow.run(), "solve the power flow")
         solved = system.Bus.v.v * np.exp(1j * system.Bus.a.v)
         require(np.abs(solved - case.initial.voltage).max() < 1e-6, "reproduce the case's power flow")
+        _part_opposed_units(system, case)
         config = system.TDS.config
         config.tol, config.tstep, config.criteria, config.save_every, config.no_tqdm = (
             TOLERANCE,

@@ -167,7 +167,7 @@ class _Reader:
             )
             return
         if model == "PLBVFU1" or "syn2" in row:
-            draft.unsupported[f"{model} (cross-compound)" if "syn2" in row else model] += 1
+            draft.leave_out(f"{model} (cross-compound)" if "syn2" in row else model, unit.power.real)
             return
         values = {
             name: _bus_number(value) if name.startswith("busr") else _number(name, value)
@@ -202,7 +202,7 @@ class _Reader:
                     )
             return Device(model, GROUPS[known.group], -1, values, mva)
         ours = {own_name(declared, name) or name: value for name, value in values.items()}
-        for name in ("wref0", "VGMAX"):
+        for name in ("wref0", "VGMAX", "PLflag"):
             if (
                 name in ours.keys() - declared.parameters.keys()
                 and values[name] != known.params[name].default
@@ -219,6 +219,11 @@ class _Reader:
         self.draft.units = [*(other for other in self.draft.units if other is not static), unit]
         self.fractions[id(static)] = self.fractions.get(id(static), 0.0) + row["gammap"]
         return unit
+
+    def power_behind(self, row: Row) -> float | None:
+        """That of the generator that a record is for, if it names one."""
+        linked = (units.get(row.get(link)) for link, units in {"gen": self.static, **self.owners}.items())
+        return next((unit.power.real for unit in linked if unit), None)
 
     def finish(self) -> Draft:
         for static in self.static.values():
@@ -251,12 +256,13 @@ def read_andes(path: Path) -> Draft:
                 (reader.network if name in _NETWORK else reader.dynamic)(name, _complete(name, row))
     for name, rows in tables.items():
         group = getattr(models().get(_ALIASES.get(name, name)), "group", "")
-        if count := sum(row.get("u") != 0 for row in rows):
+        if any(row.get("u") != 0 for row in rows):
             if group == "TimedEvent":
                 reader.draft.notes.append(
                     f"The events in {path.name} are ignored. Give events in the scenario."
                 )
             elif group not in _PASSIVE:
-                reader.draft.unsupported[name] += count
+                for row in (row for row in rows if row.get("u") != 0):
+                    reader.draft.leave_out(name, reader.power_behind(row))
     with at(path):
         return reader.finish()

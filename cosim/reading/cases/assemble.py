@@ -11,18 +11,19 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.devices.roles import MACHINE
 from cosim.errors import InputError, listing
+from cosim.grid import powerflow
 from cosim.grid.case import Case
 from cosim.grid.network import BASE_MVA, Network
-from cosim.grid.powerflow import PQ, SLACK, Schedule
+from cosim.grid.powerflow import SLACK
 from cosim.grid.standard_units import infinite_bus
-from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Branch, Draft, Unit
+from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Branch, Bus, Draft, Unit
 from cosim.reading.cases.network_tables import joins_two_levels
-from cosim.reading.cases.ties import join_tied_buses
+from cosim.reading.cases.schedule import choose_slacks, schedule_of, settled, unit_parts, unmet_setpoints
+from cosim.reading.cases.stored import agrees, differences
 from cosim.reading.cases.unit_links import MAX_MACHINES
 from cosim.reading.cases.units import unit_devices
 
 _STIFFEST_SOURCE = 1e-5  # pu
-_SAME_MAGNITUDE, _SAME_ANGLE = 1e-3, 0.1  # pu and degrees
 
 
 def _circuits(branches: list[Branch]) -> Array:
@@ -81,55 +82,43 @@ def _live_buses(draft: Draft) -> dict[int, int]:
         fed = set(islands)
     live = {number: k for k, number in enumerate(n for n in index if islands[index[n]] in fed)}
     if dead := [number for number in draft.buses if number not in live]:
+        load = sum(draft.buses[number].load.real for number in dead) * BASE_MVA
         draft.notes.append(
-            f"Bus {listing(dead)} is out of service or cut off, and is left out with all on it."
+            f"Bus {listing(dead)} is out of service or cut off, and is left out with all on it"
+            f"{f' ({load:,.1f} MW of load)' if load else ''}."
         )
     return live
 
 
-def _schedule(draft: Draft, index: dict[int, int]) -> Schedule:
-    buses, generation = [draft.buses[number] for number in index], np.zeros(len(index), complex)
-    reactive = np.zeros((len(index), 2))
-    for unit in draft.units:
-        generation[index[unit.bus]] += unit.power
-        reactive[index[unit.bus]] += unit.reactive_range
-    kind = np.array([bus.kind if bus.held or bus.kind == SLACK else PQ for bus in buses])
-    stored = np.array([bus.voltage for bus in buses])
-    held = np.where(kind == PQ, np.abs(stored), [bus.held or abs(bus.voltage) for bus in buses])
-    schedule = Schedule(
-        kind,
-        held * np.exp(1j * np.angle(stored)),
-        np.array([bus.load for bus in buses]),
-        generation,
-        reactive,
-    )
-    join_tied_buses(schedule, draft, index)
-    return schedule
+def _add_terminals(draft: Draft, units: list[Unit]) -> list[int]:
+    """The bus of each unit's terminals. A unit with a step-up transformer of its own gets a new one."""
+    terminals, added = [], []
+    for unit in units:
+        terminals.append(draft.highest_bus + 1 if unit.step_up else unit.bus)
+        if unit.step_up:
+            impedance, tap = unit.step_up
+            draft.add_bus(terminals[-1], Bus(1.0, draft.buses[unit.bus].voltage / tap))
+            draft.add_branch(Branch(unit.bus, terminals[-1], impedance, tap=tap, transformer=True))
+            added.append(f"{terminals[-1]} (unit '{unit.label}' at bus {unit.bus})")
+    if added:
+        draft.notes.append(
+            "The step-up transformer in a generator's record becomes a branch, with the unit's terminals "
+            f"at the new bus {listing(added, most=10)}."
+        )
+    return terminals
 
 
-def _share(unit: Unit, peers: list[Unit]) -> complex:
-    """As in the file, or by rating where the outputs at a bus add up to next to nothing."""
-    total, by_rating = sum(peer.power for peer in peers), unit.mva / sum(peer.mva for peer in peers)
-    active = unit.power.real / total.real if abs(total.real) > 1e-6 else by_rating
-    # The reactive total is solved again, and shares of opposite sign would magnify any change in it.
-    telling = abs(total.imag) > max(1e-6, 0.2 * sum(abs(peer.power.imag) for peer in peers))
-    return complex(active, unit.power.imag / total.imag if telling else by_rating)
-
-
-def _compare(case: Case, draft: Draft) -> list[str]:
-    stored = np.array([draft.buses[number].voltage for number in case.buses.tolist()])
+def _solved(case: Case, draft: Draft, index: dict[int, int]) -> Case:
+    """With notes on how its power flow compares with the file's."""
     try:
-        solved = case.initial.voltage
+        voltage = powerflow.remembered[False](case.network, case.schedule)[0]
+        if not agrees(draft, index, voltage):
+            case = replace(case, schedule=settled(draft, index, case.network, case.schedule))
+            voltage = powerflow.remembered[False](case.network, case.schedule)[0]
     except InputError:  # placement needs no solution, and whatever does will raise this again
-        return []
-    magnitude, angle = np.abs(np.abs(solved) - np.abs(stored)), np.abs(np.angle(solved / stored, deg=True))
-    if magnitude.max() <= _SAME_MAGNITUDE and angle.max() <= _SAME_ANGLE:
-        return []
-    return [
-        f"The power flow differs from the voltages stored in the file by up to {magnitude.max():.4f} pu "
-        f"(bus {case.buses[magnitude.argmax()]}) and {angle.max():.2f}° (bus {case.buses[angle.argmax()]}). "
-        "Generators may be at reactive limits, taps and switched shunts do not move, or the file was not solved."
-    ]
+        return case
+    draft.notes += [*unmet_setpoints(draft, index, voltage), *differences(draft, list(index), voltage)]
+    return case
 
 
 def _devices(unit: Unit, position: int, notes: list[str]) -> list[Device]:
@@ -151,24 +140,35 @@ _NEAREST = {
 }
 
 
+def _refuse_or_note(draft: Draft, skip_unsupported: bool) -> None:
+    counts = {model: f"{count} {model}" for model, count in draft.unsupported.items()}
+    if counts and not skip_unsupported:
+        raise InputError(
+            f"these models cannot be simulated: {listing(counts.values(), most=200)}. "
+            + "".join(f"{model} {_NEAREST[model]}. " for model in counts if model in _NEAREST)
+            + "Replace them, or set skip_unsupported = true to go on without them."
+        )
+    if counts:
+        sizes = [f"{model} {power * BASE_MVA:,.1f} MW" for model, power in draft.unsupported_power.items()]
+        draft.notes.append(
+            f"Left out, because they cannot be simulated: {listing(counts.values(), most=200)}."
+            + f" The power that they carry or control: {listing(sizes, most=200)}." * bool(sizes)
+        )
+
+
 def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
-    if unsupported := listing((f"{n} {model}" for model, n in draft.unsupported.items()), most=200) * bool(
-        draft.unsupported
-    ):
-        if not skip_unsupported:
-            raise InputError(
-                f"these models cannot be simulated: {unsupported}. "
-                + "".join(f"{model} {_NEAREST[model]}. " for model in draft.unsupported if model in _NEAREST)
-                + "Replace them, or set skip_unsupported = true to go on without them."
-            )
-        draft.notes.append(f"Left out, because they cannot be simulated: {unsupported}.")
-    index = _live_buses(draft)
-    draft.units = [unit for unit in draft.units if unit.bus in index]
-    network, units = _network(name, draft, index), [unit for unit in draft.units if unit.is_dynamic]
+    _refuse_or_note(draft, skip_unsupported)
+    live = _live_buses(draft)
+    draft.units = [unit for unit in draft.units if unit.bus in live]
+    units = [unit for unit in draft.units if unit.is_dynamic]
     if len(units) > MAX_MACHINES:
         raise InputError(
             f"there are {len(units)} machines, over the limit of {MAX_MACHINES}. Reduce the grid."
         )
+    terminals = _add_terminals(draft, units)
+    index = {number: k for k, number in enumerate(dict.fromkeys((*live, *terminals)))}
+    network = _network(name, draft, index)
+    choose_slacks(draft, index, network.islands())
     if units and (netted := [unit for unit in draft.units if not unit.is_dynamic]):
         draft.notes.append(
             f"Generators with no machine model ({len(netted)}, {sum(u.power.real for u in netted) * BASE_MVA:.0f} MW) "
@@ -178,13 +178,18 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
     devices = [
         device for position, unit in enumerate(units) for device in _devices(unit, position, draft.notes)
     ]
-    peers = defaultdict(list)
-    for unit in draft.units:
-        peers[unit.bus].append(unit)
-    shares = np.array([_share(unit, peers[unit.bus]) for unit in units], complex)
-    ratings = np.array([unit.mva / BASE_MVA for unit in units])
-    places = np.array([index[unit.bus] for unit in units], int)
-    case = Case(network, _schedule(draft, index), draft.frequency, places, shares, ratings, tuple(devices))
-    case = replace(case, reactive_range=np.array([unit.reactive_range for unit in units]).reshape(-1, 2))
-    notes = [*draft.notes, *(_compare(case, draft) if draft.solved else [])]
-    return replace(case, notes=tuple(dict.fromkeys(notes)))
+    share, offset = unit_parts(draft, units)
+    case = Case(
+        network,
+        schedule_of(draft, index),
+        draft.frequency,
+        np.array([index[number] for number in terminals], int),
+        share,
+        np.array([unit.mva / BASE_MVA for unit in units]),
+        tuple(devices),
+        reactive_range=np.array([unit.reactive_range for unit in units]).reshape(-1, 2),
+        offset=offset if offset.any() else None,
+        high_side=np.array([index[u.bus] for u in units]) if any(u.step_up for u in units) else None,
+    )
+    case = _solved(case, draft, index) if draft.solved else case
+    return replace(case, notes=tuple(dict.fromkeys(draft.notes)))

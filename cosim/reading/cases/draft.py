@@ -34,6 +34,10 @@ class Bus:
     load: complex = 0j
     shunt: complex = 0j
     held: float | None = None  # the magnitude that its generators hold
+    regulated: tuple[int, float] | None = None  # another bus that they regulate, and their set-point there
+    # The parts of `load` that grow with the voltage and with its square, at 1 pu.
+    current_load: complex = 0j
+    impedance_load: complex = 0j
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,10 @@ class Unit:
     source: complex = 0j  # PSS/E's ZSORCE
     models: dict[str, Device] = field(default_factory=dict)
     reactive_range: tuple[float, float] = (-math.inf, math.inf)
+    has_fixed_reactive: bool = False  # whether it leaves the voltage to the others at its bus
+    step_up: tuple[complex, float] | None = (
+        None  # its own transformer's impedance, and tap on the grid's side
+    )
 
     @property
     def is_dynamic(self) -> bool:
@@ -85,9 +93,17 @@ class Draft:
     branches: list[Branch] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)
     unsupported: Counter[str] = field(default_factory=Counter)
+    unsupported_power: dict[str, float] = field(default_factory=dict)  # of the plant that each is about, pu
     notes: list[str] = field(default_factory=list)
+    adjustments: list[str] = field(default_factory=list)  # what the file's program would adjust in solving it
     solved: bool = True  # whether the format stores a solution of the power flow
     highest_bus: int = 0
+
+    def leave_out(self, model: str, power: float | None = None) -> None:
+        """Counts a device that cannot be simulated, with the active power of what it stands for or controls."""
+        self.unsupported[model] += 1
+        if power is not None:
+            self.unsupported_power[model] = self.unsupported_power.get(model, 0.0) + abs(power)
 
     def add_bus(self, number: int, bus: Bus) -> None:
         if number in self.buses:

@@ -52,8 +52,20 @@ def read_matpower(path: Path) -> Draft:
                 else:
                     _add(draft, name, row, scale)
     if re.search(r"\bmpc\.dcline\s*=", text):
-        draft.unsupported["DC line"] = len(list(_rows(path, text, "dcline")))
+        for row in _rows(path, text, "dcline"):
+            with at(f"{path}, line {row.line} (mpc.dcline)"):
+                _dc_line(draft, row)
     return draft
+
+
+def _dc_line(draft: Draft, row: Record) -> None:
+    """Its power stays, as a load and an injection. QF and QT are both into the AC grid."""
+    if row.number(2) > 0:
+        sent = row.number(3)
+        received = sent - row.number(15, 0.0) - row.number(16, 0.0) * sent
+        draft.leave_out("DC line", sent / BASE_MVA)
+        draft.bus(row.whole(0)).load += complex(sent, -row.number(5)) / BASE_MVA
+        draft.bus(row.whole(1)).load -= complex(received, row.number(6)) / BASE_MVA
 
 
 def _add(draft: Draft, table: str, row: Record, scale: float) -> None:

@@ -9,9 +9,9 @@ import re
 
 from cosim.errors import InputError
 from cosim.reading.cases.fields import Record, split
-from cosim.reading.cases.raw_layout import LAYOUTS, Lines, ends_section, records_of
+from cosim.reading.cases.raw_layout import SECTIONS, Lines, ends_section, records_of
 
-_READ = f"Versions {min(LAYOUTS)} to {max(LAYOUTS)} are read"
+_READ = f"Versions {min(SECTIONS)} to {max(SECTIONS)} are read"
 _WRITER = re.compile(r"PSS(?:/|\(TM\)|\(R\)|®|™)?E[- ]?(\d\d)\b", re.IGNORECASE)  # PSS/E-30.0, PSS(tm)E-30
 _LONG_NAME = re.compile(r"""\s*\d+[\s,]+['"][^'"]{9,}['"]""")  # version 29 gives a bus's name 8 characters
 
@@ -33,11 +33,12 @@ def find_version(header: str, body: Lines) -> tuple[int, list[str]]:
     """The version, and a note if it had to be inferred."""
     fields = Record(0, split(header)[0])
     if fields.text(0) and not fields.is_number(0):
-        raise InputError(
-            "a RAW file starts with a line like '0, 100.0, 33'. Check that it is the right file."
-        )
+        advice = "Check that it is the right file."
+        if ";" in fields.text(0):
+            advice = "This one has semicolons: save it with commas between the fields, and decimal points."
+        raise InputError(f"a RAW file starts with a line like '0, 100.0, 33'. {advice}")
     if fields.is_number(2) and fields.number(2):
-        if fields.number(2) not in LAYOUTS:
+        if fields.number(2) not in SECTIONS:
             raise _refusal(f"{fields.number(2):g}")
         return fields.whole(2), []
     writer = int(found[1]) if (found := _WRITER.search(header)) else None
@@ -57,7 +58,7 @@ def _refusal(version: str) -> InputError:
 
 def _doubt_of_30(body: Lines, writer: int | None) -> str:
     """Why the file may not be version 30, or nothing if it must be."""
-    sections, expected = list[list[Record]]([[]]), LAYOUTS[30].sections
+    sections, expected = list[list[Record]]([[]]), SECTIONS[30]
     for record in records_of(body):
         if ends_section(record):
             sections.append([])
