@@ -17,8 +17,18 @@ _HEAD = """\
 
 Every model runs on both engines and meets [the invariants](verification.md#device-models). These show that it is
 consistent, and cannot show that it is the standard diagram. The last column says what else it was compared with.
+"Stepped" means that a test integrates the diagram with separate code, through its limits and with each flag.
 
 | Model | Of the | Is | Checked against |
+|---|---|---|---|"""
+_UNUSED = """
+## Fields with no effect
+
+Of the library's {total} parameters, {used} are used, {harmless} are harmless and {noted} are noted.
+[A test](verification.md#device-models) shows that each used one changes a result, and that none is left over.
+A harmless one cannot matter here. A noted one gives the run a note when it is not zero.
+
+| Model | Field | Is | Reason or note |
 |---|---|---|---|"""
 _PARAMETERS = """
 ## Parameters
@@ -41,10 +51,26 @@ def _summary(model: Model) -> str:
 def _row(parameter: Parameter) -> str:
     default = parameter.default
     meaning = parameter.meaning + (f", {parameter.unit}" if parameter.unit not in ("", "pu") else "")
-    meaning += "; not used" * (not parameter.is_used) + "; not in a DYR record" * (not parameter.in_record)
+    meaning += "; [not used](#fields-with-no-effect)" * (not parameter.is_used) + "; not in a DYR record" * (
+        not parameter.in_record
+    )
     typical = f"{parameter.typical:g}" if parameter.is_used and parameter.typical is not None else ""
     shown = default.name if isinstance(default, Parameter) else "" if default is None else f"{default:g}"
     return f"| `{parameter.name}` | {meaning} | {typical} | {shown} |"
+
+
+def _unused(models: list[Model]) -> Iterator[str]:
+    fields = [(model, parameter) for model in models for parameter in model.parameters.values()]
+    yield _UNUSED.format(
+        total=len(fields),
+        used=sum(p.is_used for _, p in fields),
+        harmless=sum(bool(p.harmless) for _, p in fields),
+        noted=sum(bool(p.note) for _, p in fields),
+    )
+    for model, p in fields:
+        if not p.is_used:
+            text = p.note or p.harmless
+            yield f"| {model.name} | `{p.name}` | {'noted' if p.note else 'harmless'} | {text[:1].upper()}{text[1:]} |"
 
 
 def _section(model: Model) -> Iterator[str]:
@@ -56,9 +82,9 @@ def _section(model: Model) -> Iterator[str]:
 
 
 def page() -> str:
-    models = library().values()
+    models = list(library().values())
     sections = (line for model in models for line in _section(model))
-    return "\n".join([_HEAD, *map(_summary, models), _PARAMETERS, *sections]) + "\n"
+    return "\n".join([_HEAD, *map(_summary, models), *_unused(models), _PARAMETERS, *sections]) + "\n"
 
 
 if __name__ == "__main__":

@@ -115,14 +115,22 @@ def lag(name: str, value: Value, time: Value, non_windup: Bounds | None = None) 
     return _new_state(name, State(output, signal(value), (value - output) * _inverse(time)))
 
 
-_lag = lag
-
-
 def lead_lag(name: str, value: Value, lead: Value, lag: Value, non_windup: Bounds | None = None) -> Signal:
-    """(1 + s·lead)/(1 + s·lag). With no lag the whole block is absent."""
+    """(1 + s·lead)/(1 + s·lag). With no lag the whole block is absent.
+
+    At a limit the state follows the limited output, with the lead as its time constant (IEEE 421.5, annex E).
+    """
     remark(~present(lag) & (signal(lead) != 0), f"the lead of '{name}' has no lag, so that block is bypassed")
-    lagged = _lag(name, value, lag, non_windup)
-    return _within(lagged + lead * _inverse(lag) * (value - lagged), non_windup)
+    lagged = where(present(lag), state_leaf(name), value)
+    output = _within(lagged + lead * _inverse(lag) * (value - lagged), non_windup)
+    rate = (value - lagged) * _inverse(lag)
+    if non_windup is not None:
+        follows = present(lag) & present(lead)
+        # With no lead there is nothing to follow by, and the state itself stops.
+        lagged = where(follows, lagged, _within(lagged, non_windup))
+        rate = where(follows, (output - lagged) * _inverse(lead), (value - lagged) * _inverse(lag))
+    _new_state(name, State(lagged, signal(value), rate))
+    return output
 
 
 def washout(name: str, value: Value, gain: Value, time: Value) -> Signal:

@@ -17,6 +17,7 @@ class Parameter(Signal):
 
     is_limit = is_bus = False
     is_used = True
+    harmless = note = ""  # of one that is not used
     choices: tuple[int, ...] = ()
 
     def __init__(
@@ -36,6 +37,11 @@ class Parameter(Signal):
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = self.name or name
+
+    @property
+    def is_read(self) -> bool:
+        """Whether its value is needed, if only for a note. Any other field may hold text."""
+        return self.is_used or bool(self.note)
 
     def rebased(self, value: float, old: float, new: float) -> float:
         """`value` on the base `old`, taken to the base `new`."""
@@ -100,9 +106,13 @@ class Bus(Parameter):
 
 
 class Unused(Parameter):
-    """A field of the DYR record that has no effect here."""
+    """A field of the DYR record that has no effect here.
+
+    Give the reason why that is `harmless`, or the `note` that a run gets when the value is not zero.
+    """
 
     is_used = False
 
-    def __init__(self, meaning: str) -> None:
+    def __init__(self, meaning: str, *, harmless: str = "", note: str = "") -> None:
         super().__init__(meaning, 0, unit="", default=0)
+        self.harmless, self.note = harmless, note

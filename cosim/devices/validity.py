@@ -31,6 +31,8 @@ def _declared_checks(parameter: Parameter) -> Iterator[Check]:
         yield Check(parameter <= 0, "it must be above zero", True)
     elif parameter.unit == "s":
         yield Check(parameter < 0, "a time constant cannot be negative", True)
+    if parameter.note:
+        yield Check(parameter != 0, parameter.note, False)
     if parameter.choices:
         allowed = sum(
             (parameter == choice for choice in parameter.choices[1:]), parameter == parameter.choices[0]

@@ -83,7 +83,7 @@ def _changed(device: Any, name: str, setting: Any) -> Device:
     """A machine's values are given on 100 MVA, and a control's on its own base."""
     parameters, values = device.declared.parameters, dict(device.parameters)
     parameter = parameters[device.declared.spelling(name)]
-    if not parameter.is_used:
+    if not parameter.is_read:
         raise InputError(f"{parameter.name} of {device.model} has no effect here.")
     old = values[parameter.name]
     if isinstance(setting, dict):

@@ -18,6 +18,8 @@ from ._parts import alternator, voltage_error
 class ESAC6A(Exciter):
     """IEEE type AC6A: an alternator with diodes, whose regulator is fed from the terminals."""
 
+    checked = "Its diagram, stepped"
+
     TR = Seconds("transducer lag", 0.02)
     KA = Parameter("regulator gain", 500, positive=True)
     TA = Seconds("regulator lag", 9.0)

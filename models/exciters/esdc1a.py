@@ -31,7 +31,7 @@ class ESDC1A(Exciter):
     TE = Seconds("exciter time constant", 0.5, positive=True)
     KF = Parameter("rate feedback gain", 0.05)
     TF1 = Seconds("rate feedback time constant", 1.0)
-    Switch = Unused("switch")
+    Switch = Unused("a spare field, 0 in PSS/E", note="the diagram has no such switch, so it is taken as 0")
     E1 = Parameter("first point of saturation", 2.8, default=0)
     SE1 = Parameter("saturation there", 0.08, default=0)
     E2 = Parameter("second point", 3.7, default=0)

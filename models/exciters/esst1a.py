@@ -20,9 +20,9 @@ from cosim.devices import (
 class ESST1A(Exciter):
     """IEEE type ST1A: a bridge fed from the terminals, with a limiter of field current."""
 
-    checked = "OpenIPSL's trace"
+    checked = "PSS/E's and OpenIPSL's traces; its diagram, stepped"
 
-    UEL = Unused("where an under-excitation limiter would enter")
+    UEL = Unused("where an under-excitation limiter would enter", harmless="no unit has such a limiter")
     VOS = Choice("the stabiliser enters at the error (1), or after the regulator (2)", (1, 2))
     TR = Seconds("transducer lag", 0.02)
     VIMAX, VIMIN = Limits("error", (0.5, -0.5))

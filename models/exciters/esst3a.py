@@ -19,7 +19,7 @@ from ._parts import compound_source, voltage_error
 class ESST3A(Exciter):
     """IEEE type ST3A: a compound source, with an inner loop on the field voltage."""
 
-    checked = "Stock ANDES at 100 MVA, with no current in the source"
+    checked = "Stock ANDES at 100 MVA, with no current in the source; its diagram, stepped"
 
     TR = Seconds("transducer lag", 0.02)
     VIMAX, VIMIN = Limits("error", (0.2, -0.2))

@@ -17,7 +17,7 @@ from ._parts import compound_source, voltage_error
 class ESST4B(Exciter):
     """IEEE type ST4B: a compound source, with two PI regulators."""
 
-    checked = "OpenIPSL's trace, which reaches no limit"
+    checked = "OpenIPSL's trace, which reaches no limit; its diagram, stepped"
 
     TR = Seconds("transducer lag", 0.02)
     KPR = Parameter("regulator's proportional gain", 10)

@@ -20,7 +20,7 @@ from ._parts import alternator, voltage_error
 class EXAC2(Exciter):
     """The 1981 IEEE type AC2: an alternator with a fast inner loop, and a limiter of its field current."""
 
-    checked = "Stock ANDES with TR = 0 and KL = KH, below the limiter"
+    checked = "Stock ANDES with TR = 0 and KL = KH, below the limiter; its diagram, stepped"
 
     TR = Seconds("transducer lag", 0.02)
     TB = Seconds("lag", 1.0)

@@ -26,6 +26,8 @@ from ._parts import compound_source, voltage_error
 class EXPIC1(Exciter):
     """A PI regulator on a compound source, with or without a rotating exciter."""
 
+    checked = "Its diagram, stepped"
+
     TR = Seconds("transducer lag", 0.02)
     KA = Parameter("integral gain", 4.0, unit="1/s", positive=True)
     TA1 = Seconds("lead of the PI regulator", 1.0)

@@ -28,7 +28,7 @@ class IEEET1(Exciter):
     TE = Seconds("exciter time constant", 0.5, positive=True)
     KF = Parameter("rate feedback gain", 0.05)
     TF = Seconds("rate feedback time constant", 1.0)
-    Switch = Unused("switch")
+    Switch = Unused("a spare field, 0 in PSS/E", note="the diagram has no such switch, so it is taken as 0")
     E1 = Parameter("first point of saturation", 2.8, default=0)
     SE1 = Parameter("saturation there", 0.08, default=0)
     E2 = Parameter("second point", 3.7, default=0)

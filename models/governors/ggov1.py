@@ -30,7 +30,7 @@ from cosim.devices.blocks import SWITCHING_TIME
 class GGOV1(Governor):
     """GE's general governor: the lowest of a PID speed control, a load limiter and an acceleration limiter."""
 
-    checked = "OpenIPSL's trace, in which only the speed control acts, with no droop or delay"
+    checked = "OpenIPSL's trace, in which only the speed control acts; its diagram, stepped"
 
     Rselect = Choice(
         "droop on electrical power (1), none (0), valve stroke (-1) or governor output (-2)", (1, 0, -1, -2)
@@ -64,8 +64,8 @@ class GGOV1(Governor):
     db = Parameter("dead band of the speed error, each way", 0.0)
     Tsa = Seconds("temperature lead", 4.0)
     Tsb = Seconds("temperature lag", 5.0)
-    Rup = Unused("rate limit of a rising load limit, which never changes here")
-    Rdown = Unused("that of a falling one")
+    Rup = Unused("rate limit of a rising load limit", harmless="Ldref never changes in a run")
+    Rdown = Unused("that of a falling one", harmless="Ldref never changes in a run")
 
     def mechanical_power(self, unit: Unit) -> Signal:
         rating = where(self.Trate > 0, self.Trate / unit.mva, 1)
@@ -96,7 +96,8 @@ class GGOV1(Governor):
         error = deadband(unit.power_reference + supervisor - unit.slip - self.R * drooped, self.db)
         error = limit(error, self.minerr, self.maxerr)
         rate = washout("derivative", error, self.Kdgov, self.Tdgov)
-        return _tracking_pi("governor", error, self.Kpgov, self.Kigov, fsr, balance=error) + rate
+        # The derivative's part of fsr is taken out of what the integrator follows, or it would be integrated too.
+        return _tracking_pi("governor", error, self.Kpgov, self.Kigov, fsr - rate, balance=error) + rate
 
     def load_limiter(self, unit: Unit, fsr: Signal, fuel: Signal) -> Signal:
         heat = fuel * maximum(1 + unit.slip, 0.01) ** minimum(self.Dm, 0)
@@ -112,8 +113,9 @@ def _tracking_pi(
     name: str, error: Signal, kp: Signal, ki: Signal, fsr: Signal, balance: Signal | None = None
 ) -> Signal:
     """A PI control whose integrator follows `fsr`, so that it cannot wind up while another control is in charge."""
-    integral = state(name, start=fsr)
-    # With no proportional part to track by, the integrator leads fsr by no more than a moment's worth.
-    kp = maximum(kp, ki * SWITCHING_TIME)
-    derivative(integral, where(kp > 0, ki / kp, 0) * (fsr - integral), balance=balance)
+    # With too small a proportional part to track by, the integrator leads fsr by a moment's worth of the error.
+    tracking = maximum(kp, ki * SWITCHING_TIME)
+    target = fsr + (tracking - kp) * error
+    integral = state(name, start=target)
+    derivative(integral, where(tracking > 0, ki / tracking, 0) * (target - integral), balance=balance)
     return kp * error + integral

@@ -17,12 +17,18 @@ from cosim.devices import (
 
 
 class IEEEG1(Governor):
-    """IEEE type 1: a steam turbine of four stages on one shaft, with a rate-limited valve."""
+    """IEEE type 1: a steam turbine of four stages on one shaft, with a rate-limited valve.
+
+    The even shares belong to a second machine's shaft, so their power is not delivered.
+    """
 
     checked = "OpenIPSL's trace; stock ANDES at 100 MVA"
 
-    BUS2 = Unused("bus of a second machine, which must be 0")
-    ID2 = Unused("its identifier")
+    BUS2 = Unused(
+        "bus of a second machine, for which a DYR record is refused",
+        note="the second machine is not driven by this turbine",
+    )
+    ID2 = Unused("its identifier", harmless="it means nothing without BUS2")
     K = Parameter("gain, 1/droop", 20)
     T1 = Seconds("governor lag", 0.2)
     T2 = Seconds("governor lead", 0.05)
@@ -31,7 +37,7 @@ class IEEEG1(Governor):
     PMAX, PMIN = Limits("valve position", (1, 0))
     T4 = Seconds("steam chest lag", 0.3)
     K1 = Parameter("first stage's share", 0.3)
-    K2 = Parameter("its share on a second shaft, taken as on the first", 0.0, default=0)
+    K2 = Parameter("its share on a second shaft", 0.0, default=0)
     T5 = Seconds("reheater lag", 7.0)
     K3 = Parameter("second stage's share", 0.3)
     K4 = Parameter("likewise", 0.0, default=0)
@@ -43,9 +49,11 @@ class IEEEG1(Governor):
     K8 = Parameter("likewise", 0.0, default=0)
 
     def mechanical_power(self, unit: Unit) -> Signal:
-        shares = self.K1 + self.K2, self.K3 + self.K4, self.K5 + self.K6, self.K7 + self.K8
-        total = shares[0] + shares[1] + shares[2] + shares[3]
-        refuse(total <= 0, "the stages deliver no power")
+        shares = self.K1, self.K3, self.K5, self.K7
+        own, other = self.K1 + self.K3 + self.K5 + self.K7, self.K2 + self.K4 + self.K6 + self.K8
+        total = own + other
+        refuse((own <= 0) | (total <= 0), "the stages deliver no power")
+        remark(other != 0, "these shares drive a second shaft, so their power is left out")
         remark(abs(total - 1) > 0.01, "the stages' shares do not add up to 1, and are scaled so that they do")
         flow = valve = state("valve", non_windup=(self.PMIN, self.PMAX))
         demand = unit.power_reference - self.K * lead_lag("speed_relay", unit.slip, lead=self.T2, lag=self.T1)

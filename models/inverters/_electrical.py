@@ -6,25 +6,26 @@ from cosim.devices import Signal, at_start, lag, maximum, minimum, refuse, remar
 from cosim.devices.inverter_roles import Terminal
 from cosim.devices.signals import Value, hypot
 
-from ._parts import band, below, clip, divisor, limit_if, stoppable_lag, stoppable_pi
+from ._parts import band, below, between, clip, divisor, limit_if, stoppable_lag, stoppable_pi
 
 _ROUNDED = 0.01  # pu²; the last of the current's circle is taken as straight, since its slope is infinite
 
 
 class Sensed(NamedTuple):
-    voltage: Signal  # filtered
+    voltage: Signal  # at the terminals, filtered
+    regulated: Signal  # at BUSR, filtered; only the voltage loop reads it
     dip: Signal  # 1 while the voltage is outside Vdip to Vup
     support: Signal  # the reactive current that the voltage asks for
 
 
 def sensed(model: Any, unit: Terminal) -> Sensed:
-    measured = hypot(*unit.bus_voltage(model.BUSR))
-    filtered = lag("transducer", measured, model.Trv)
+    filtered = lag("transducer", unit.voltage, model.Trv)
+    regulated = lag("regulated", hypot(*unit.bus_voltage(model.BUSR)), model.QFLAG * model.Trv)
     dip = maximum(below(unit.voltage, model.Vdip), below(-unit.voltage, -model.Vup))
-    error = where(model.Vref0 == 0, at_start(measured), model.Vref0) - filtered
-    return Sensed(
-        filtered, dip, clip(model.Kqv * band(error, model.dbd1, model.dbd2), model.Iql1, model.Iqh1)
-    )
+    remark(dip > 0, "its voltage starts outside these bounds, so its regulators start frozen")
+    error = where(model.Vref0 == 0, at_start(unit.voltage), model.Vref0) - filtered
+    support = between(model.Kqv * band(error, model.dbd1, model.dbd2), model.Iql1, model.Iqh1)
+    return Sensed(filtered, regulated, dip, support)
 
 
 def _beside(total: Signal, other: Signal) -> Signal:
@@ -37,7 +38,7 @@ def _reactive(
 ) -> Signal:
     """Before the support is added."""
     going, is_closed, is_outer = 1 - seen.dip, model.QFLAG, model.QFLAG & model.VFLAG
-    first = at_start(seen.voltage)
+    first = at_start(seen.regulated)
     refuse(
         model.PFFLAG & is_closed & ~model.VFLAG,
         "a power factor cannot set the reference of the voltage. Change one flag",
@@ -48,7 +49,7 @@ def _reactive(
     error = limit_if(is_outer, wanted, model.QMin, model.QMax) - unit.reactive
     bounds = model.VMIN, model.VMAX
     outer = stoppable_pi("outer", error, (model.Kqp, model.Kqi), going * is_outer, first, bounds)
-    error = limit_if(is_closed, where(model.VFLAG, outer, wanted + bias), *bounds) - seen.voltage
+    error = limit_if(is_closed, where(model.VFLAG, outer, wanted + bias), *bounds) - seen.regulated
     inner = stoppable_pi("inner", error, (model.Kvp, model.Kvi), going * is_closed, start, (-most, most))
     direct = stoppable_lag(
         "direct", wanted / divisor(seen.voltage), model.Tiq, going * (1 - is_closed), start
@@ -67,7 +68,7 @@ def currents(
     """The active current that is wanted and the most that it may be, and the reactive current."""
     (ip0, iq0), first = unit.initial_outputs, at_start(seen.voltage)
     own = iq0 - at_start(support)
-    closed = where(model.VFLAG, unit.initial_reactive, first - bias)
+    closed = where(model.VFLAG, unit.initial_reactive, at_start(seen.regulated) - bias)
     active_order, reactive_order = unit.orders(at_rest=(ip0 * first, where(model.QFLAG, closed, own * first)))
     ramps = where(model.dPmin < 0, model.dPmin, -1e9), where(model.dPmax > 0, model.dPmax, 1e9)
     power = stoppable_lag(

@@ -1,6 +1,6 @@
 """Blocks that inverters share. Unlike `limit`, these bounds stay as they are in a linear model."""
 
-from cosim.devices import Signal, derivative, limit, maximum, minimum, state, where
+from cosim.devices import Signal, at_start, derivative, limit, maximum, minimum, remark, state, where
 from cosim.devices.blocks import SWITCHING_TIME, Bounds
 from cosim.devices.signals import Value, signal
 
@@ -12,9 +12,16 @@ def clip(value: Value, low: Value, high: Value) -> Signal:
     return minimum(maximum(value, low), high)
 
 
-def band(value: Signal, low: Value, high: Value) -> Signal:
+def between(value: Signal, low: Signal, high: Signal) -> Signal:
+    """A limit by two parameters. Real files have them crossed, which would leave a constant."""
+    remark(low > high, "these limits are crossed, and are taken the other way round")
+    return clip(value, minimum(low, high), maximum(low, high))
+
+
+def band(value: Signal, low: Signal, high: Signal) -> Signal:
     """A dead band."""
-    return where(signal(high) > low, value - clip(value, low, high), value)
+    remark(low > high, "the edges of this dead band are crossed, so there is none")
+    return where(high > low, value - clip(value, low, high), value)
 
 
 def below(voltage: Signal, level: Value) -> Signal:
@@ -61,7 +68,10 @@ def stoppable_pi(
 
 def timer(name: str, on: Signal, time: Value) -> Signal:
     """1 for `time` after `on` has ended."""
-    left = state(name, start=0)
+    first = at_start(on)  # real files have units that start outside Vdip to Vup
+    left = state(
+        name, start=maximum(first * time, time - (1 - first) * SWITCHING_TIME / maximum(first, 1e-9))
+    )
     running = minimum(left / SWITCHING_TIME, 1)
     derivative(left, (signal(time) > 0) * (on * (time - left) / SWITCHING_TIME - (1 - on) * running))
     return (signal(time) > 0) * (1 - on) * running

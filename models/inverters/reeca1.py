@@ -31,11 +31,14 @@ def _point(kind: str, number: int, voltage: float, current: float) -> tuple[Para
 def _curve(kind: str, voltage: Signal, points: list[tuple[Signal, Signal]], start: Signal) -> Signal:
     """Straight between the points, up to the first whose voltage does not rise. All zeros mean no limit."""
     value, rising, given = points[0][1], signal(1), points[0][1] != 0
+    dropped = signal(0)
     for (low, before), (high, after) in pairwise(points):
         rising, given = rising & (high > low), given | (after != 0)
+        dropped |= ~rising & (after != before) & ((high != 0) | (after != 0))
         value = value + where(rising, (after - before) / (high - low), 0) * clip(
             voltage - low, 0, maximum(high - low, 0)
         )
+    remark(given & dropped, f"its curve of {kind} current ends at the last point whose voltage rises")
     value = where(given, value, _NO_LIMIT)
     lacking = maximum(abs(start) - at_start(value), 0)
     remark(lacking > 0, f"it starts above its curve of {kind} current, so that was raised")
@@ -48,13 +51,16 @@ class REECA1(InverterControl):
     Its voltage support acts only in a dip. There is no drive train.
     """
 
-    checked = "REECB1 where the two are alike; ANDES's own through a fault"
+    checked = "REECB1 where the two are alike; ANDES's own through a fault; its diagram, stepped"
 
-    BUSR = Bus("bus whose voltage it controls")
+    BUSR = Bus("bus whose voltage the loop of QFLAG = 1 controls; 0 for the unit's own")
     PFFLAG = Choice("1 holds the power factor, and 0 follows the reactive order", (0, 1))
     VFLAG = Choice("with QFLAG: 1 takes that order for Q, and 0 for a voltage", (1, 0))
     QFLAG = Choice("1 closes the loops of voltage and Q, and 0 divides the order by the voltage", (1, 0))
-    PFLAG = Unused("1 multiplies the power by the speed of a drive train")
+    PFLAG = Unused(
+        "1 multiplies the power by the speed of a drive train",
+        note="there is no drive train, so its speed is taken as 1",
+    )
     PQFLAG = Choice("1 gives the active current priority", (0, 1))
     Vdip = Parameter("voltage below which the regulators freeze", 0.85)
     Vup = Parameter("voltage above which they do", 1.15)
@@ -77,7 +83,7 @@ class REECA1(InverterControl):
     Kvi = Parameter("integral gain on voltage", 20, unit="1/s")
     Vbias = Parameter("added to the order, where that is a voltage", 0)
     Tiq = Seconds("lag of the reactive current, without QFLAG", 0.02)
-    dPmax = Parameter("fastest rise of the power order", 10, unit="pu/s")
+    dPmax = Parameter("fastest rise of the power order; 0 for no limit", 10, unit="pu/s")
     dPmin = Parameter("its fastest fall", -10, unit="pu/s")
     PMAX, PMIN = Limits("power order", (1, 0))
     Imax = Parameter("most current", 1.2, positive=True)

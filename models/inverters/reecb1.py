@@ -9,9 +9,9 @@ from ._electrical import currents, sensed
 class REECB1(InverterControl):
     """WECC's REEC_B: the electrical control of a solar plant. Its voltage support is always on."""
 
-    checked = "PSS/E's traces of small disturbances, with QFLAG 0 and 1"
+    checked = "PSS/E's traces of small disturbances, with QFLAG 0 and 1; its diagram, stepped"
 
-    BUSR = Bus("bus whose voltage it controls")
+    BUSR = Bus("bus whose voltage the loop of QFLAG = 1 controls; 0 for the unit's own")
     PFFLAG = Choice("1 holds the power factor, and 0 follows the reactive order", (0, 1))
     VFLAG = Choice("with QFLAG: 1 takes that order for Q, and 0 for a voltage", (1, 0))
     QFLAG = Choice("1 closes the loops of voltage and Q, and 0 divides the order by the voltage", (1, 0))
@@ -33,7 +33,7 @@ class REECB1(InverterControl):
     Kvp = Parameter("proportional gain on voltage", 1)
     Kvi = Parameter("integral gain on voltage", 20, unit="1/s")
     Tiq = Seconds("lag of the reactive current, without QFLAG", 0.02)
-    dPmax = Parameter("fastest rise of the power order", 10, unit="pu/s")
+    dPmax = Parameter("fastest rise of the power order; 0 for no limit", 10, unit="pu/s")
     dPmin = Parameter("its fastest fall", -10, unit="pu/s")
     PMAX, PMIN = Limits("power order", (1, 0))
     Imax = Parameter("most current", 1.2, positive=True)

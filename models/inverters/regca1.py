@@ -11,9 +11,11 @@ from cosim.devices import (
     maximum,
     minimum,
     refuse,
+    remark,
     state,
     where,
 )
+from cosim.devices.blocks import SWITCHING_TIME, present
 from cosim.devices.inverter_roles import Injection, Inverter, Terminal
 from cosim.devices.signals import cos, sin
 
@@ -46,7 +48,7 @@ class REGCA1(Inverter):
     checked = "PSS/E's traces of small disturbances; ANDES's own through a fault"
 
     Lvplsw = Choice("1 limits the active current at low voltage", (1, 0))
-    Tg = Seconds("converter lag", 0.02, positive=True)
+    Tg = Seconds("converter lag; 0 is taken as 0.01", 0.02)
     Rrpwr = Parameter("fastest rise of the active current", 10, unit="pu/s", positive=True)
     Brkpt = Parameter("voltage at which that limit ends", 0.9)
     Zerox = Parameter("voltage at which it is zero", 0.4)
@@ -61,7 +63,9 @@ class REGCA1(Inverter):
         "fastest rise of the reactive current, if it starts above zero", 100, unit="pu/s", default=0
     )
     Iqrmin = Parameter("fastest fall, if it starts below zero", -100, unit="pu/s", default=0)
-    Accel = Unused("PSS/E's acceleration factor")
+    Accel = Unused(
+        "PSS/E's acceleration factor", harmless="it steers that program's iteration, and not its result"
+    )
 
     def _gain(self, voltage: Signal) -> Signal:
         return clip((voltage - self.Lvpnt0) / maximum(self.Lvpnt1 - self.Lvpnt0, 0.02), 0, 1)
@@ -77,17 +81,21 @@ class REGCA1(Inverter):
     def current(self, unit: Terminal) -> Injection:
         first = unit.initial_voltage
         refuse(first <= self.Lvpnt0, "it starts at a voltage at which it gives no active current")
+        remark(self.Lvpnt1 < self.Lvpnt0, "these are crossed, so the active current is cut off at Lvpnt0")
+        remark(
+            self.Lvplsw & (self.Brkpt < self.Zerox), "these are crossed, so the limit ends at Brkpt in a step"
+        )
         ip0 = unit.initial_active / first / self._gain(first)
         iq0 = unit.initial_reactive / first + self._drawn(first)
         active_order, reactive_order = unit.orders(at_rest=(ip0, iq0))
         ip, iq, ceiling = state("ip", start=ip0), state("iq", start=iq0), self._ceiling(unit)
         refuse(ip0 > ceiling, "it starts above its low-voltage limit of active current")
-        derivative(
-            ip, minimum(minimum((active_order - ip) / self.Tg, self.Rrpwr), (ceiling - ip) / _CATCHING)
-        )
+        remark(~present(self.Tg), f"the rate limits need a lag to act on, so it is given {SWITCHING_TIME} s")
+        time = where(present(self.Tg), self.Tg, SWITCHING_TIME)
+        derivative(ip, minimum(minimum((active_order - ip) / time, self.Rrpwr), (ceiling - ip) / _CATCHING))
         fall = where((iq0 < 0) & (self.Iqrmin < 0), self.Iqrmin, -math.inf)
         rise = where((iq0 > 0) & (self.Iqrmax > 0), self.Iqrmax, math.inf)
-        derivative(iq, clip((reactive_order - iq) / self.Tg, fall, rise))
+        derivative(iq, clip((reactive_order - iq) / time, fall, rise))
         active, reactive = (
             minimum(ip, ceiling) * self._gain(unit.voltage),
             maximum(iq - self._drawn(unit.voltage), self.Iolim),

@@ -11,13 +11,12 @@ from cosim.devices import (
     lead_lag,
     limit,
     maximum,
-    remark,
     where,
 )
 from cosim.devices.inverter_roles import PlantControl, Terminal
 from cosim.devices.signals import hypot
 
-from ._parts import band, below, clip, divisor, limit_if, stoppable_pi
+from ._parts import band, below, between, divisor, limit_if, stoppable_pi
 
 _METER_LAG = 0.04  # s
 
@@ -36,14 +35,15 @@ class REPCA1(PlantControl):
     It measures the inverter's own power and current, whichever branch is named.
     """
 
-    checked = "PSS/E's traces, in which only the active loop moves; ANDES's own through a fault"
+    checked = "PSS/E's traces, in which only the active loop moves; ANDES's own through a fault; its diagram, stepped"
 
     BUSR = Bus("bus whose voltage and frequency it measures")
-    BUS1 = Parameter(
-        "first bus of the branch to measure; a note says that it is not used", 0, unit="", default=0
+    BUS1 = Unused(
+        "first bus of the branch to measure",
+        note="it measures the inverter's own power and current, in place of that branch's",
     )
-    BUS2 = Unused("its second bus")
-    CKT = Unused("its circuit")
+    BUS2 = Unused("its second bus", harmless="it means nothing without BUS1")
+    CKT = Unused("its circuit", harmless="it means nothing without BUS1")
     VCFlag = Choice("1 compensates for a line's drop, and 0 adds a droop", (0, 1))
     RefFlag = Choice("1 controls the voltage, and 0 the reactive power", (1, 0))
     Fflag = Choice("1 controls the active power", (1, 0))
@@ -85,23 +85,23 @@ class REPCA1(PlantControl):
             self.RefFlag, where(self.VCFlag, beyond, size + self.Kc * unit.reactive), unit.reactive
         )
         error = at_start(measured) + self.RefFlag * unit.voltage_change - lag("filter", measured, self.Tfltr)
-        error = clip(band(error, self.dbd1, self.dbd2), self.emin, self.emax)
+        error = between(band(error, self.dbd1, self.dbd2), self.emin, self.emax)
         going, bounds = 1 - below(size, self.Vfrz), (self.Qmin, self.Qmax)
         order = stoppable_pi("reactive", error, (self.Kp, self.Ki), going, unit.initial_outputs[1], bounds)
         return lead_lag("shaped", limit(order, *bounds), self.Tft, self.Tfv)
 
     def _active(self, unit: Terminal, real: Signal, imaginary: Signal) -> Signal:
-        """The inverter control adds a change of set-point itself, so here it only moves the reference."""
-        used, first, bounds = self.Fflag, unit.initial_outputs[0], (self.Pmin, self.Pmax)
+        """The inverter control adds a change of set-point itself, so here it moves the reference and the limits."""
+        used, first = self.Fflag, unit.initial_outputs[0]
+        bounds = self.Pmin - unit.power_change, self.Pmax - unit.power_change
         fall = band(-_slip(unit, used, real, imaginary), self.fdbd1, self.fdbd2)
         droop = where(fall > 0, self.Dup, self.Ddn) * fall
         error = unit.initial_active + unit.power_change + droop - lag("power", used * unit.active, self.Tp)
         order = stoppable_pi(
-            "active", clip(error, self.femin, self.femax), (self.Kpg, self.Kig), used, first, bounds
+            "active", between(error, self.femin, self.femax), (self.Kpg, self.Kig), used, first, bounds
         )
         return where(used, lag("order", limit_if(used, order, *bounds), self.Tg), first)
 
     def orders(self, unit: Terminal) -> tuple[Signal, Signal]:
-        remark(self.BUS1 != 0, "it measures the inverter's own power and current, in place of that branch's")
         real, imaginary = unit.bus_voltage(self.BUSR)
         return self._active(unit, real, imaginary), self._reactive(unit, real, imaginary)

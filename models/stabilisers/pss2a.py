@@ -24,7 +24,7 @@ _MOST_POLES = 8  # of the ramp-tracking filter, as in PSS/E
 class PSS2A(Stabiliser):
     """IEEE type PSS2A: two inputs, usually speed and power, which give the integral of accelerating power."""
 
-    checked = "Its transfer function in closed form"
+    checked = "PSS/E's trace; its transfer function in closed form"
 
     MODE = Choice(f"first input: {CODES}", (1, 2, 3, 4, 5, 6, 0))
     BUSR = Bus("its bus; 0 for the unit's own")

@@ -215,6 +215,27 @@ def test_a_power_set_point_is_delivered(name):
     assert power.iloc[-1] - power.iloc[0] == pytest.approx(-0.05, abs=2e-4)
 
 
+def test_a_power_set_point_stops_at_the_plants_limit():
+    command = [cosim.PowerSetpoint(bus=FIRST_UNIT, at=0.0, value=0.15)]
+    stiff = cosim.load_case(bench(unit_with("REPCA1", Pmax=0.8)), overrides={"gen1.D": 1e6, "gen1.H": 1e5})
+    assert signals(run(stiff, command, duration=5))["pe"].iloc[-1] == pytest.approx(0.8, abs=1e-4)
+
+
+def test_crossed_limits_of_the_support_are_taken_the_other_way_round():
+    case = bench(unit_with("REECB1", Iqh1=0.3, Iql1=-0.2), unit_with("REECB1", Iqh1=-0.2, Iql1=0.3))
+    result = run(case, shaking(case))
+    np.testing.assert_allclose(signals(result), signals(result, FIRST_UNIT + 1), atol=1e-9)
+    assert any(note.startswith("gen12, REECB1") and "are crossed" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("name", ["REECA1", "REECB1"])
+def test_the_voltage_loop_holds_a_remote_bus(name):
+    case = bench(unit_with(name, BUSR=LOAD_BUS, VFLAG=0, Kqv=0))
+    result = run(case, [cosim.LoadStep(bus=LOAD_BUS, at=0.1, factor=1.1)], duration=6)
+    remote, own = (result.data.vm.sel(bus=bus).values for bus in (LOAD_BUS, FIRST_UNIT))
+    assert remote[-1] == pytest.approx(remote[0], abs=1e-5) and own[-1] > own[0] + 0.005
+
+
 def test_a_voltage_set_point_needs_a_voltage_loop():
     command = [cosim.VoltageSetpoint(bus=FIRST_UNIT, at=0.0, value=0.02)]
     own = signals(run(bench(unit_with("REPCA1")), command, duration=40))

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from common import DATA, long_cases
+from common import DATA, fault, long_cases, simulate
 
 import cosim
 
@@ -95,3 +95,47 @@ def test_a_stabiliser_on_accelerating_power_acts_without_a_governor(engine):
 def test_a_power_set_point_is_delivered(name, engine):
     torque = result(name, engine).data.clean.sel(channel="gen11.tm").values
     assert (torque[0], torque[-1]) == pytest.approx((0.8, 0.9), abs=0.003)
+
+
+@on_both_engines
+def test_esac6a_feeds_its_limited_output_back(engine):
+    signals = result("esac6a-lead-lag", engine).data.signal.to_pandas()
+    assert signals.loc[1.0, "gen2.vt"] == pytest.approx(1.023, abs=0.001)
+    assert signals.loc[0.2:, "gen2.efd"].min() == pytest.approx(0.12, abs=0.01)
+
+
+@pytest.mark.parametrize(("name", "engine"), long_cases(["ggov1-derivative"], ()))
+def test_ggov1_integrates_only_its_error(name, engine):
+    assert lowest_frequency(name, engine) == pytest.approx(58.788, abs=0.001)
+
+
+@pytest.mark.parametrize(("name", "engine"), long_cases(["ieeeg1-even-stages"], ()))
+def test_ieeeg1_delivers_only_its_odd_stages(name, engine):
+    assert 60 * signal(name, engine, "gen1.omega")[-1] == pytest.approx(59.763, abs=0.001)
+    assert any("K6 = 0.28" in note and "second shaft" in note for note in result(name, engine).notes)
+
+
+@on_both_engines
+def test_a_remote_bus_does_not_reach_the_currents_of_reeca1(engine):
+    signals = result("reeca1-remote-bus", engine).data.signal.to_pandas()
+    assert signals.loc[1.4, "gen2.pe"] == pytest.approx(0.8, abs=0.001)
+    assert signals.loc[1.62, "gen2.iqcmd"] == pytest.approx(1.25, abs=0.01)
+
+
+@on_both_engines
+def test_regca1_with_no_lag_runs_as_one_with_a_short_lag(engine):
+    absent, short = (
+        simulate(
+            FOLDER / "regca1-no-lag.raw",
+            engine=engine,
+            events=[fault(2)],
+            duration=0.4,
+            estimators=[],
+            record=["gen2.*"],
+            overrides=changes,
+        )
+        for changes in ({}, {"Tg": 0.01})
+    )
+    assert np.ptp(absent.data.signal.sel(signal_name="gen2.ip").values) > 0.1
+    np.testing.assert_allclose(absent.data.signal, short.data.signal, atol=1e-9)
+    assert [sum("Tg = 0: " in note for note in run.notes) for run in (absent, short)] == [1, 0]

@@ -1,6 +1,8 @@
 """What every model of the library must do. A new file in models/ is tested here with no further word."""
 
+from contextlib import suppress
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -11,14 +13,13 @@ from cosim.devices.library import library
 from cosim.devices.programs import Program
 from cosim.devices.roles import INVERTER_ROLES
 from cosim.devices.signals import leaves
+from cosim.devices.validity import parameters_in
 from cosim.devices.wiring import wired
 from cosim.errors import InputError
 
 every_model = pytest.mark.parametrize("name", library())
 OUTPUTS = {"machine": ["delta", "vt"], "exciter": ["efd"], "governor": ["tm"], "stabiliser": ["vs"]}
 OUTPUTS |= dict.fromkeys(INVERTER_ROLES, ["pe", "qe"])
-# In test_inverters.py, since they need a control above them or only make a note.
-TESTED_APART = {"Iqrmax", "Iqrmin", "BUS1", "Vbias"}
 COMMANDS = {"exciter": cosim.VoltageSetpoint, "governor": cosim.PowerSetpoint}
 
 # Parameters that act only beside another value than the typical one.
@@ -31,14 +32,19 @@ ELECTRICAL = dict.fromkeys(("Tp", "QMax", "QMin"), {"PFFLAG": 1}) | {
 }
 NEEDS = {
     "REGCA1": dict.fromkeys(("Volim", "Khv"), {"Volim": 1.04})
-    | {"Iolim": {"Volim": 1.04, "Khv": 20, "Iolim": 0.2}},
+    | {
+        "Iolim": {"Volim": 1.04, "Khv": 20, "Iolim": 0.2},
+        "Iqrmax": {"Iqrmax": 0.5},
+        "Iqrmin": {"Iqrmin": -0.5},
+    },
     "REECB1": ELECTRICAL,
     "REECA1": ELECTRICAL
-    | {"Iqfrz": {"Thld": 0.1}}
+    | {"Iqfrz": {"Thld": 0.1}, "Vbias": {"VFLAG": 0, "Vbias": 0.8}}
     | dict.fromkeys(("Thld2", "Vp1", "Ip1", "Vp2", "Ip2"), {"Thld2": 0.3, "Vup": 2, "Ip1": 0.1, "Ip2": 0.2})
     | dict.fromkeys(("Vq3", "Iq3", "Vq4", "Iq4"), {"Iq2": 0.4, "Iq3": 0.35, "Iq4": 0.3})
     | dict.fromkeys(("Vp4", "Ip4"), {"Ip3": 0.8, "Ip4": 0.75}),
-    "REPCA1": dict.fromkeys(("Rc", "Xc"), {"VCFlag": 1}) | {"femax": {"femax": 0.05}},
+    "REPCA1": dict.fromkeys(("Rc", "Xc"), {"VCFlag": 1})
+    | {"femax": {"femax": 0.05}, "femin": {"femin": -0.05}},
     "GGOV1": {"Tdgov": {"Kdgov": 1.0}}
     | dict.fromkeys(("Tfload", "Kpload", "Kiload", "Tsa", "Tsb"), {"Ldref": 0.76})
     | dict.fromkeys(("Ka", "Ta"), {"Aset": 0.001}),
@@ -50,8 +56,11 @@ NEEDS = {
     "SCRX": {"RC_RFD": {"K": 20000, "EMIN": -500}},
     "IEEEST": {"BUSR": {"MODE": 5}},
     "ST2CUT": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE),
-    "PSS2A": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE),
+    "PSS2A": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE) | {"N": {"M": 1}},
 }
+# Those that act only beside another model, or from another voltage at the terminals.
+BESIDE = {"Iqrmax": "REECB1", "Iqrmin": "REECB1", "Vbias": "REPCA1", "VOS": "IEEEST"}
+FIRST_VOLTAGE = {"Iqrmin": 0.96}
 
 
 def role(name):
@@ -95,41 +104,63 @@ def harder(name):
     return [*dips, cosim.LoadStep(bus=LOAD_BUS, at=2.3, factor=0.01), *command * (name != "REGCA1")]
 
 
-def other_values(parameter, value):
+def results_with(name, key):
+    """The result as a function of this parameter, and its usual value. An override must reach it."""
+    unit = unit_with(name, **NEEDS.get(name, {}).get(key, {}))
+    case = bench(unit | ({BESIDE[key]: typical(BESIDE[key])} if key in BESIDE else {}))
+    start = {f"bus{FIRST_UNIT}.v_set_pu": FIRST_VOLTAGE[key]} if key in FIRST_VOLTAGE else {}
+    drop = [cosim.VoltageSetpoint(bus=FIRST_UNIT, at=1.5, value=-0.2)] if role(name) == "exciter" else []
+
+    def result(value):
+        changed = cosim.load_case(case, overrides=start | {f"gen{FIRST_UNIT}.{name}.{key}": value})
+        return outputs(name, run(changed, [*shaking(case), *drop, *harder(name)]))
+
+    return result, case.device(1, role(name)).parameters[key]
+
+
+def differ(first, second):
+    return first.shape != second.shape or np.abs(first - second).max() > 1e-7
+
+
+def acts(name, parameter):
+    """Every value of a flag must give a result of its own."""
+    result, value = results_with(name, parameter.name)
     if parameter.choices:
-        return [choice for choice in parameter.choices if choice != value]
-    return (
-        [LOAD_BUS] if parameter.is_bus else [1.2 * value, 0.5 * value] if value else [0.05, -0.05, 1.05, 0.95]
+        return all(differ(*pair) for pair in combinations(map(result, parameter.choices), 2))
+    others = [1.2 * value, 0.5 * value] if value else [0.05, -0.05, 1.05, 0.95]
+    usual = result(value)
+    for other in [LOAD_BUS] if parameter.is_bus else others:
+        with suppress(InputError):
+            if differ(result(other), usual):
+                return True
+    return False
+
+
+def is_accounted_for(name, parameter):
+    """An unused field must be in no equation, and have either its reason or a note that reaches the user."""
+    diagram = library()[name].diagram
+    if any(p is parameter for p in parameters_in(*diagram.rates.values(), *diagram.outputs.values())):
+        return False
+    if not parameter.note:
+        return bool(parameter.harmless)
+    case = cosim.load_case(bench(unit_with(name)), overrides={f"gen{FIRST_UNIT}.{name}.{parameter.name}": 1})
+    return not parameter.harmless and any(
+        f"{parameter.name} = 1: {parameter.note}" in note for note in case.initial.notes
     )
 
 
 @every_model
-def test_every_parameter_changes_some_result(name):
-    """Through overrides, which must therefore reach it. Limits have their own test."""
-
-    def result(case):
-        drop = [cosim.VoltageSetpoint(bus=FIRST_UNIT, at=1.5, value=-0.2)] if role(name) == "exciter" else []
-        return outputs(name, run(case, [*shaking(case), *drop, *harder(name)]))
-
-    def changes(case, key, value):
-        try:
-            changed = result(cosim.load_case(case, overrides={f"gen{FIRST_UNIT}.{name}.{key}": value}))
-        except InputError:
-            return False
-        return changed.shape != usual.shape or np.abs(changed - usual).max() > 1e-7
-
-    idle = []
-    for key, parameter in library()[name].parameters.items():
-        if parameter.is_used and not parameter.is_limit and key not in TESTED_APART:
-            stabiliser = (
-                {"IEEEST": typical("IEEEST")} if role(name) == "exciter" and parameter.choices else {}
-            )
-            case = bench(unit_with(name, **NEEDS.get(name, {}).get(key, {})) | stabiliser)
-            usual, value = result(case), case.device(1, role(name)).parameters[key]
-            idle += (
-                [] if any(changes(case, key, other) for other in other_values(parameter, value)) else [key]
-            )
-    assert idle == [], "these change nothing. If one acts only beside other values, give those in NEEDS."
+def test_every_parameter_changes_some_result_or_is_declared_not_to(name):
+    """Limits have their own test, below."""
+    left_over = [
+        key
+        for key, parameter in library()[name].parameters.items()
+        if not parameter.is_limit and not (acts if parameter.is_used else is_accounted_for)(name, parameter)
+    ]
+    assert left_over == [], (
+        "if one acts only beside other values, give those in NEEDS. "
+        "If it has no effect, declare it Unused, with why that is harmless or with a note."
+    )
 
 
 @pytest.mark.parametrize("name", [name for name in library() if role(name) == "stabiliser"])

@@ -23,12 +23,16 @@ TRACES = {
     "ieeest": {"efd": 1, "V102": 2},
     "exst1": FOUR_BUSES | {"slip": 5, "efd": 6},
     "exac1": FOUR_BUSES | {"slip": 5, "ve": 6},
+    "esst1a": {"V2": 1, "omega": 3, "efd": 4},
+    "pss2a": {"pe": 1, "V1": 2, "omega": 3},
 }
 
 
 def psse_errors(name, engine):
-    line, unit = ("1-4", "gen2") if "V1" in TRACES[name] else ("101-102", "gen102")
+    line, unit = ("1-4", "gen2") if "V2" in TRACES[name] else ("101-102", "gen102")
     events = [cosim.LineTrip(line=line, at=1.0)]
+    if name == "pss2a":  # Vref steps to 1.04691 from V + Efd/K = 1.02153
+        unit, events = "gen1", [cosim.VoltageSetpoint(bus=1, at=1.0, value=0.02538)]
     keys = {"events": events, "estimators": [], "record": [f"{unit}.*"], "engine": engine, "duration": 10.0}
     data = cosim.run(
         cosim.Scenario(case=PSSE / name / "case.raw", dynamics=PSSE / name / "case.dyr", **keys)

@@ -42,6 +42,14 @@ def test_a_unit_that_cannot_run_is_named_by_bus_model_and_parameter(name, change
         ("IEEET1", {"SE2": 0}, "one of the two points of saturation is zero"),
         ("IEEET1", {"KE": 0}, "KE is worked out from the other data"),
         ("IEEET1", {"SE1": 0.9, "SE2": 0.1}, "no rising curve"),
+        ("IEEET1", {"Switch": 1}, "Switch = 1: the diagram has no such switch"),
+        ("REGCA1", {"Lvpnt0": 0.8, "Lvpnt1": 0.4}, "Lvpnt0 = 0.8: these are crossed"),
+        ("REGCA1", {"Zerox": 0.9, "Brkpt": 0.4}, "Zerox = 0.9: these are crossed"),
+        ("REECA1", {"PFLAG": 1}, "PFLAG = 1: there is no drive train"),
+        ("REECA1", {"Vq3": 0.5, "Iq3": 0.9}, "its curve of reactive current ends at the last point"),
+        ("REECA1", {"Vup": 1.0, "Thld": 0.2, "Thld2": 0.5}, "its regulators start frozen"),
+        ("REECA1", {"Vup": 1.02, "Thld": 0.2, "Thld2": 0.005}, "its regulators start frozen"),
+        ("REPCA1", {"dbd1": 0.001}, "the edges of this dead band are crossed"),
     ],
 )
 def test_odd_data_gets_a_note_and_rests(name, changes, note):

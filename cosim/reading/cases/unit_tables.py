@@ -77,7 +77,7 @@ def _declared(row: Row, model: Model, mva: float, notes: list[str]) -> Device:
     given = {
         name: row.number(column)
         for column, name in columns.items()
-        if name and model.parameters[name].is_used
+        if name and model.parameters[name].is_read
     }
     if unused := [column for column in _numeric_cells(row) if not columns[column]]:
         close = suggest(unused[0], model.parameters.keys() - given.keys())
