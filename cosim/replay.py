@@ -22,6 +22,7 @@ from cosim.reading.recordings.completion import Completion
 from cosim.reading.recordings.formats import title_of
 from cosim.reading.recordings.mapping import AnyMapping
 from cosim.reading.recordings.recording import read_recording
+from cosim.reading.recordings.timing import require_angles
 from cosim.results.recorder import Recorder
 from cosim.scenario import Scenario, case_of
 
@@ -106,6 +107,7 @@ def replay_file(
     steps = np.diff(recording.time)
     rate = 1 / float(np.median(steps)) if steps.size else scenario.pmu.rate
     with at(path, ", "):
+        require_angles(recording.names, recording.values, recording.notes)
         replay = Replay(scenario, case, recording.names, rate, len(recording.time))
         scans = (
             np.isfinite(recording.values[:, [name.startswith("scada.") for name in recording.names]])

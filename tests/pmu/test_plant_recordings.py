@@ -256,12 +256,15 @@ def test_a_salient_pole_machine_needs_no_q_axis_time_constant(tmp_path):
     assert (machines["xq1"] == machines["xq"]).all()
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="other people's samples")
-def test_the_shared_files():
+def test_files_with_a_comment_an_index_and_a_mark():
     for name, note in (("extra-column", "Remarks"), ("pandas-index", "column 1"), ("sentinel", "-9999")):
-        recording = read(SHARED / f"failing/recordings/{name}.csv")
+        recording = read(Path(__file__).parents[1] / f"data/recordings/{name}.csv")
         assert recording.names == tuple(NAMES) and note in " ".join(recording.notes)
         assert np.nanmax(np.abs(recording.values[:, 0] - 1.04)) < 0.01
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="other people's samples")
+def test_a_pmus_export_in_volts_and_degrees():
     Path("line.toml").write_text('kind = "steam"\nmva = 150\nkv = 345\n')
     export, case = SHARED / "samples/recordings/line_345kv/recording.csv", cosim.load_case("line.toml")
     with pytest.raises(cosim.InputError, match="CurrentMag.*amperes.*VoltageMag like kilovolts or volts"):

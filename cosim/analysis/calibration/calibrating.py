@@ -21,6 +21,7 @@ from cosim.reading.recordings.completion import Terminal
 from cosim.reading.recordings.formats import title_of
 from cosim.reading.recordings.mapping import AnyMapping, Mapping, load_mapping
 from cosim.reading.recordings.recording import read_recording
+from cosim.reading.recordings.timing import require_angles
 
 MOST_FRAMES = 20_000  # of one event
 
@@ -48,6 +49,8 @@ def _events(
             f"are chosen. Choose those of the event, up to {MOST_FRAMES:,}, with --start and --end."
         )
     time, values, events = recording.time[inside], recording.values[inside], {}
+    with at(name):
+        require_angles(recording.names, values, recording.notes)
     wanted = (
         [case.unit_called(mapping.generator)]
         if mapping.generator is not None

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,105 +10,94 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.errors import InputError
+from cosim.errors import InputError, at, listing
+from cosim.reading.recordings.comtrade_channels import analog_columns, quality_flags
+from cosim.reading.recordings.comtrade_config import Configuration, read_configuration
+from cosim.reading.recordings.comtrade_samples import Samples, binary_samples, text_samples
+from cosim.reading.recordings.comtrade_time import row_times
+from cosim.reading.recordings.metadata import Metadata
+from cosim.reading.table import name_key
 from cosim.reading.text import decode, read_bytes, read_text
 
 MAX_BYTES = 200_000_000
-_FASTEST = 240  # samples a second; more are of waveforms
-_MOST_CHANNELS = 100_000
-# The last letter of a phasor channel's phase field, as in Pm and Pa (Annex H).
-_PARTS = {"m": "magnitude", "a": "angle", "r": "real", "i": "imaginary"}
-_SECTION = re.compile(rb"^--- *file type: *(\w+)[^\n]*\n", re.IGNORECASE | re.MULTILINE)
+_SECTION = re.compile(r"^ *--- *file type: *(\w+).*\n", re.IGNORECASE | re.MULTILINE)
+_BINARY_SECTION = re.compile(rb"--- *file type: *DAT +(?:BINARY|FLOAT)[^\n]*\n", re.IGNORECASE)
 
 
-def _parts(path: Path) -> tuple[str, bytes]:
-    """The configuration and the data."""
-    if path.suffix.lower() == ".cfg":
-        twins = (file for file in path.parent.glob("*") if file.name.lower() == f"{path.stem}.dat".lower())
-        return read_text(path), read_bytes(next(twins, path.with_suffix(".dat")), MAX_BYTES)
-    pieces = _SECTION.split(read_bytes(path, MAX_BYTES).removeprefix(b"\xef\xbb\xbf"), maxsplit=4)
-    sections = {name.upper(): body for name, body in zip(pieces[1::2], pieces[2::2], strict=True)}
-    if not {b"CFG", b"DAT"} <= sections.keys():
+def twin(path: Path, suffix: str) -> Path | None:
+    """The record's other file, in any letter case."""
+    files = [file for file in path.parent.glob("*") if file.name.lower() == f"{path.stem}{suffix}".lower()]
+    return max(files, key=lambda file: file.stem == path.stem, default=None)
+
+
+def _two_files(path: Path, most: int) -> tuple[Configuration, Samples]:
+    text, data_path = read_text(path), twin(path, ".dat") or path.with_suffix(".dat")
+    with at(path, ", "):
+        layout = read_configuration(text)
+    data = (read_text if layout.kind == "ASCII" else read_bytes)(data_path, MAX_BYTES)
+    with at(data_path, ", "):
+        if isinstance(data, str):
+            return layout, text_samples(layout, data, 0, most)
+        return layout, binary_samples(layout, data, most)
+
+
+def _one_file(path: Path, most: int) -> tuple[Configuration, Samples]:
+    data = read_bytes(path, MAX_BYTES)
+    binary = _BINARY_SECTION.search(data)
+    text = decode(path, data[: binary.end()] if binary else data)
+    marks = list(_SECTION.finditer(text))
+    ends = [*(mark.start() for mark in marks[1:]), len(text)]
+    spans = {mark[1].upper(): (mark.end(), end) for mark, end in zip(marks, ends, strict=False)}
+    if not {"CFG", "DAT"} <= spans.keys():
         raise InputError(f"{path} lacks its CFG or its DAT section. Is it cut short?")
-    return decode(path, sections[b"CFG"]), sections[b"DAT"]
 
+    def section(name: str) -> tuple[str, int]:
+        return text[slice(*spans[name])], text.count("\n", 0, spans[name][0])
 
-def _load(path: Path, most_samples: int) -> Any:
-    import comtrade
-
-    text, data = _parts(path)
-    try:
-        # The package allocates whatever the configuration claims.
-        if max(map(int, re.findall(r"\d+", text.splitlines()[1]))) > _MOST_CHANNELS:
-            raise InputError(f"{path} has over {_MOST_CHANNELS:,} channels, which is the limit.")
-        layout = comtrade.Cfg(ignore_warnings=True)
-        layout.read(text)
-        rows, is_text = layout.sample_rates[-1][1], layout.ft.upper() == "ASCII"
-        if rows * (1 + layout.analog_count + layout.status_count) > most_samples:
-            raise InputError(f"{path} is over the limit of {most_samples:,} samples. Split the recording.")
-        width = 2 if layout.ft.upper() == "BINARY" else 4
-        row_bytes = 8 + width * layout.analog_count + 2 * -(-layout.status_count // 16)
-        lines = data.replace(b"\x1a", b"").split() if is_text and b" " not in data else data.splitlines()
-        held = sum(b"," in line for line in lines) if is_text else len(data) // row_bytes
-        if held != rows:  # the package would fill a short record with zeros, and cut a long one
+    with at(path, ", "):
+        layout = read_configuration(*section("CFG"))
+        if (layout.kind == "ASCII") == bool(binary):
             raise InputError(
-                f"{path} promises {rows} samples, and its data has {held}. Is one of them damaged?"
+                f"its CFG section says {layout.kind}, and its DAT section does not. Correct one."
             )
-        record = comtrade.Comtrade(ignore_warnings=True, use_numpy_arrays=True, use_double_precision=True)
-        record.read(
-            text, decode(path, b"\n".join(line for line in lines if b"," in line)) if is_text else data
-        )
-    except InputError:
-        raise
-    except Exception as error:  # the parser raises many kinds
-        raise InputError(
-            f"{path} is not a sound COMTRADE record ({error!s:.100}). Export it again."
-        ) from None
-    return record
+        if binary:
+            return layout, binary_samples(layout, data[binary.end() :], most)
+        return layout, text_samples(layout, *section("DAT"), most)
 
 
-def _header(channel: Any, is_shared: bool) -> str:
-    part = _PARTS.get(channel.ph[-1:], channel.ph) if len(channel.ph) > 1 else channel.ph
-    name = f"{channel.name} {part}" if is_shared else channel.name
-    return f"{name} ({channel.uu})" if channel.uu.strip("-0 ") else name
-
-
-def _primary(path: Path, channel: Any, values: Array) -> Array:
-    """A transformer's ratio does not turn an angle."""
-    if channel.pors.upper() != "S" or channel.uu.lower().startswith(("deg", "rad", "hz")):
-        return values
-    if not (channel.primary > 0 and channel.secondary > 0):
-        raise InputError(f"{path}: {channel.name:.40} is in secondary values, and has no ratio. Add it.")
-    return values * (channel.primary / channel.secondary)
-
-
-def _status_words(record: Any) -> dict[str, Array]:
-    """A PMU's STAT, whose 16 bits Annex H spreads over channels with the phases S0 to SF."""
-    words: dict[str, Array] = {}
-    for channel, bits in zip(record.cfg.status_channels, record.status, strict=True):
-        if re.fullmatch("S[0-9A-F]", channel.ph):
-            station = channel.name.partition(":")[0]
-            words[station] = words.get(station, 0) + (np.asarray(bits, int) << int(channel.ph[1], 16))
-    if len(words) == 1:
-        return {"status": words.popitem()[1]}
-    return {f"{station}.status": word for station, word in words.items()}
-
-
-def comtrade_rows(path: Path, most_samples: int, notes: list[str]) -> Iterator[list[Any]]:
-    record = _load(path, most_samples)
-    time, channels = np.asarray(record.time), record.cfg.analog_channels
-    if len(time) > 1 and 0 < (step := np.median(np.diff(time))) < 1 / (1.01 * _FASTEST):
-        raise InputError(
-            f"{path} has {1 / step:.0f} samples a second, so it holds waveforms. Export phasors, at up to {_FASTEST}."
-        )
-    counts = Counter(channel.name for channel in channels)
-    columns = [
-        time,
-        *(_primary(path, c, np.asarray(v)) for c, v in zip(channels, record.analog, strict=True)),
+def _values(layout: Configuration, counts: Array, notes: list[str]) -> Array:
+    if missing := np.isnan(counts).sum():
+        notes.append(f"Samples that the record marks as missing: {missing}.")
+    outside = [
+        f"{channel.name:.40}"
+        for channel, column in zip(layout.analogs, counts.T, strict=True)
+        if channel.low < channel.high and ((column < channel.low) | (column > channel.high)).any()
     ]
-    notes.append(f"Time 0 is {record.start_timestamp}.")
-    if secondary := sum(channel.pors.upper() == "S" for channel in channels):
-        notes.append(f"Channels taken from secondary to primary values: {secondary}.")
-    words = _status_words(record)
-    yield ["time (s)", *(_header(channel, counts[channel.name] > 1) for channel in channels), *words]
-    yield from map(list, zip(*(column.tolist() for column in (*columns, *words.values())), strict=True))
+    if outside:
+        notes.append(f"Samples beyond their channel's stated range were kept, in {listing(outside, most=6)}.")
+    with np.errstate(all="ignore"):  # infinite values are dealt with later
+        return counts * [c.gain for c in layout.analogs] + [c.offset for c in layout.analogs]
+
+
+def comtrade_rows(path: Path, most_samples: int, notes: list[str], metadata: Metadata) -> Iterator[list[Any]]:
+    """The header and then the rows. `metadata` is complete by the first."""
+    layout, samples = (_two_files if path.suffix.lower() == ".cfg" else _one_file)(path, most_samples)
+    numbers, promised = samples.numbers, layout.ends[-1]
+    # Where rows were lost, the last sample's number is above the count of rows.
+    if len(numbers) != promised and not (0 < len(numbers) < promised == numbers[-1]):
+        raise InputError(
+            f"{path} promises {promised} samples, and its data has {len(numbers)}. Is one of them damaged?"
+        )
+    notes += [f"Time 0 is {layout.start}."] * bool(layout.start)
+    if layout.has_leap_second:
+        notes.append("A leap second fell in the record. Its times were taken as seconds that really passed.")
+    with at(path):
+        time = row_times(layout, numbers, samples.stamps, notes)
+    columns = analog_columns(layout.analogs)
+    metadata.clock, statuses = quality_flags(layout, samples.digitals, notes)
+    metadata.wiring = {name_key(header): wiring for header, wiring in columns}
+    metadata.statuses, metadata.frequency = set(map(name_key, statuses)), layout.frequency
+    values = _values(layout, samples.analogs, notes)
+    yield ["time (s)", *(header for header, _ in columns), *statuses]
+    for row, moment in enumerate(time.tolist()):
+        yield [moment, *values[row].tolist(), *(int(word[row]) for word in statuses.values())]

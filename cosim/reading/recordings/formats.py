@@ -13,7 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError, listing, suggest
-from cosim.reading.recordings.comtrade_files import comtrade_rows
+from cosim.reading.recordings.comtrade_files import comtrade_rows, twin
+from cosim.reading.recordings.metadata import Metadata
 from cosim.reading.table import text_lines
 from cosim.reading.text import check_workbook, open_text
 
@@ -102,19 +103,18 @@ def _sheet_rows(path: Path, wanted: str | None, knows: Callable[[str], bool]) ->
 
 @contextmanager
 def open_lines(
-    source: Any, sheet: str | None, knows: Callable[[str], bool], notes: list[str]
+    source: Any, sheet: str | None, knows: Callable[[str], bool], notes: list[str], metadata: Metadata
 ) -> Iterator[Iterator[str]]:
     path = title_of(source)
     if path.suffix.lower() == ".dat":
-        twins = (file for file in path.parent.glob("*") if file.name.lower() == f"{path.stem}.cfg".lower())
-        path = next(twins, path)
+        path = twin(path, ".cfg") or path
     if hasattr(source, "to_csv"):
         yield _lines(_frame_rows(source))
     elif path.suffix.lower() in _WORKBOOKS:
         with closing(_sheet_rows(path, sheet, knows)) as rows:  # type: ignore[type-var]
             yield _lines(rows)
     elif path.suffix.lower() in _COMTRADE:
-        yield _lines(comtrade_rows(path, MAX_RECORDING_SAMPLES, notes))
+        yield _lines(comtrade_rows(path, MAX_RECORDING_SAMPLES, notes, metadata))
     else:
         with open_text(path, MAX_RECORDING_BYTES) as stream:
             yield text_lines(path, stream)

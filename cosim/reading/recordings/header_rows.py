@@ -12,7 +12,7 @@ from cosim.reading.recordings.headers import Headers
 from cosim.reading.recordings.marks import WORDS
 from cosim.reading.recordings.names import is_bookkeeping
 from cosim.reading.recordings.units import is_unit
-from cosim.reading.table import trim
+from cosim.reading.table import name_key, trim
 
 Row = Sequence[str]
 
@@ -40,7 +40,7 @@ def _share_of_units(row: Row) -> float:
 
 
 class HeaderRows:
-    """A table's `Arrangement`. Once it has been called, `units` and `spare` are by column name."""
+    """A table's `Arrangement`. Once it has been called, `spare` holds names, and `units` is by their keys."""
 
     def __init__(self, headers: Headers, notes: list[str]) -> None:
         self._headers, self._notes = headers, notes
@@ -71,7 +71,7 @@ class HeaderRows:
         elif len(block) > 1 and (last > best + has_units or names != main):
             self._notes.append(f"Lines {first + 1} to {last + 1} were read together as the header.")
         self._set_aside(names, rows[last + 1 :])
-        self.units = {self._headers.bare(name): _unit(unit) for name, unit in zip(names, units, strict=False)}
+        self.units = {name_key(name): _unit(unit) for name, unit in zip(names, units, strict=False)}
         return names, last
 
     def _extent(self, rows: list[list[str]], best: int) -> tuple[int, int]:

@@ -26,6 +26,7 @@ _BAD = frozenset({"suspect", "questionable", "uncertain", "stale", "fail", "fail
 # Of C37.118's STAT: an error, a lost clock, sorting by arrival, and how long the clock has been unlocked.
 _STAT_FAULTS = 0xF030
 _STAT_TRIGGER, _STAT_REASON = 0x0800, 0x000F
+_STAT_BAD_TIME = 0x0100  # the top bit of its time error, which then allows 100 µs or more
 _OPC_GOOD, _OPC_OTHERS = 192, frozenset({*range(0, 32, 4), *range(64, 92, 4)})
 
 
@@ -65,6 +66,11 @@ def blank_zero_rows(sources: Sequence[Source], values: Array) -> Iterator[str]:
         yield f"Rows of zeros taken as missing: {rows.sum()}."
 
 
+def stat_faults(words: Array) -> Array:
+    """Only those bits of C37.118's STAT that make a frame unfit."""
+    return words & (_STAT_FAULTS | _STAT_BAD_TIME)
+
+
 def _whole(text: str) -> int | None:
     try:
         return int(text, 16) if text.startswith("0x") else int(text.removesuffix(".0"))
@@ -84,7 +90,7 @@ def _good_codes(codes: set[str]) -> set[str] | None:
         return good | {code for code, number in numbers.items() if number == _OPC_GOOD}
     if values != {1} and any(n & _STAT_REASON and not n & (_STAT_TRIGGER | _STAT_FAULTS) for n in values):
         return None
-    return good | {code for code, number in numbers.items() if not number & _STAT_FAULTS}
+    return good | {code for code, number in numbers.items() if not number & (_STAT_FAULTS | _STAT_BAD_TIME)}
 
 
 def bad_rows(column: str, cells: Sequence[str], good: Sequence[str | int] | None) -> Array:

@@ -20,9 +20,12 @@ from cosim.reading.recordings.formats import MAX_RECORDING_SAMPLES, open_lines, 
 from cosim.reading.recordings.header_rows import HeaderRows
 from cosim.reading.recordings.headers import Headers, Source, split_unit
 from cosim.reading.recordings.mapping import AnyMapping, Mapping, Time, load_mapping
+from cosim.reading.recordings.metadata import Metadata
 from cosim.reading.recordings.names import status_place
-from cosim.reading.recordings.plausibility import check_units
+from cosim.reading.recordings.phases import positive_sequence
+from cosim.reading.recordings.plausibility import check_frequency, check_powers, check_units
 from cosim.reading.recordings.stamps import SECONDS, read_stamps, unrounded
+from cosim.reading.recordings.timing import TIME_QUALITY, blank_bad_clock, remove_skew
 from cosim.reading.table import Sheet, name_key, read_sheet, trim
 
 LONGEST_GAP = 60.0  # s, or ten steps if that is longer
@@ -43,10 +46,11 @@ def read_recording(source: Any, case: Case, mapping: AnyMapping = None) -> Recor
     `source` is a file or a DataFrame.
     """
     settings, notes, path = load_mapping(mapping), list[str](), title_of(source)
-    headers = Headers(case, settings)
+    metadata = Metadata()
+    headers = Headers(case, settings, metadata)
     top = HeaderRows(headers, notes)
     with (
-        open_lines(source, settings.sheet, headers.knows, notes) as text,
+        open_lines(source, settings.sheet, headers.knows, notes, metadata) as text,
         read_sheet(path, text, headers.known, headers.bare, top.ignored, top) as sheet,
     ):
         statuses = {name: list[str]() for name in sheet.header if headers.is_status(name)}
@@ -62,10 +66,11 @@ def read_recording(source: Any, case: Case, mapping: AnyMapping = None) -> Recor
     if met := sheet.numerals.met:
         notes.append(f"Cells that say {listing(met, 'or', 4)} taken as missing: {met.total()}.")
     with at(path, ", "):
-        notes += _blank_marks(sources, values, statuses, settings)
+        check_frequency(case, metadata.frequency)
+        notes += _blank_marks(sources, values, statuses, settings, metadata)
         column = clock[-1]
         unit = settings.time.unit or (
-            "" if isinstance(raw, list) else _time_unit(column, top.units.get(headers.bare(column), ""))
+            "" if isinstance(raw, list) else _time_unit(column, top.units.get(name_key(column), ""))
         )
         time, slack = _seconds(raw, lines, column, settings.time, unit, notes)
         time, values, lines = _in_order(time, values, lines, sources, notes)
@@ -75,23 +80,34 @@ def read_recording(source: Any, case: Case, mapping: AnyMapping = None) -> Recor
             time = exact[0]
             notes += [f"Rounded times were restored to {exact[1]} frames a second."] * int(moved > 1e-6)
         values *= [source.factor for source in sources]
+        if secondary := sum(source.is_secondary for source in sources):
+            notes.append(f"Channels taken from secondary to primary values: {secondary}.")
         check_units(case, sources, values)
         _orient(sources, values)
         time, values = _fill_gaps(time, values, lines, notes)
+        notes += remove_skew(sources, time, values)
+        sources, values = positive_sequence(sources, values, notes)
+        notes += check_powers(sources, values)
     return Recording(time, tuple(source.channel.name for source in sources), values, tuple(notes))
 
 
 def _blank_marks(
-    sources: Sequence[Source], values: Array, statuses: dict[str, list[str]], settings: Mapping
+    sources: Sequence[Source],
+    values: Array,
+    statuses: dict[str, list[str]],
+    settings: Mapping,
+    metadata: Metadata,
 ) -> Iterator[str]:
     """Make NaN of all that is no sample. Yields notes."""
     if (infinite := np.isinf(values)).any():
         values[infinite] = np.nan
         yield f"Infinite values taken as missing: {infinite.sum()}."
     for name, cells in statuses.items():
-        bad = marks.bad_rows(name, cells, settings.status.good if settings.status else None)
         place = name_key(status_place(name) or "")
         own = [s for s in sources if place in (s.channel.place, name_key(s.header).partition(":")[0])]
+        if not own and any(key.startswith(f"{place}:") for key in metadata.wiring):
+            continue  # of a station whose columns are ignored
+        bad = marks.bad_rows(name, cells, settings.status.good if settings.status else None)
         buses = {source.channel.bus for source in own or sources}
         if bad.any():
             values[np.ix_(bad, np.array([s.channel.bus in buses for s in sources]))] = np.nan
@@ -100,6 +116,9 @@ def _blank_marks(
         sources, values, [m for m in settings.missing if not isinstance(m, str)]
     )
     yield from marks.blank_zero_rows(sources, values)
+    if metadata.clock is not None:
+        trusted = name_key(TIME_QUALITY) in map(name_key, settings.ignore)
+        yield from blank_bad_clock(sources, values, metadata.clock, trusted)
 
 
 def _read_samples(

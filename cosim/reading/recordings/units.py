@@ -22,7 +22,7 @@ _SPELLINGS = {
 }
 _UNITS = {"pu", "rad", "deg", "a", "ka", "hz", "hz/s", "s", "sec", "ms", "us", "ns", "utc"}
 _UNITS |= {f"{volts}{kind}" for volts in ("v", "kv") for kind in ("", " phase")}
-_UNITS |= {prefix + power for prefix in ("", "k", "m") for power in ("w", "var")}
+_UNITS |= {prefix + power for prefix in ("", "k", "m") for power in ("w", "var", "w phase", "var phase")}
 
 
 def is_unit(text: str) -> bool:
@@ -30,7 +30,7 @@ def is_unit(text: str) -> bool:
 
 
 def factors(case: Case, channel: Channel) -> dict[str, float]:
-    """The factor of each unit that suits the channel, its own first. Powers are three-phase."""
+    """The factor of each unit that suits the channel, its own first. Powers are three-phase, unless of one "phase"."""
     quantity, kilovolts = channel.quantity, float(case.network.base_kv[channel.bus])
     if quantity in ANGLES:
         return {"rad": 1.0, "deg": math.pi / 180}
@@ -42,7 +42,8 @@ def factors(case: Case, channel: Channel) -> dict[str, float]:
         return {"pu": 1.0, "A": 1e-3 / kiloamperes, "kA": 1 / kiloamperes}
     if quantity in ("p", "q"):
         unit = "W" if quantity == "p" else "var"
-        return {"pu": 1.0, f"M{unit}": 1 / BASE_MVA, f"k{unit}": 1e-3 / BASE_MVA, unit: 1e-6 / BASE_MVA}
+        total = {f"M{unit}": 1 / BASE_MVA, f"k{unit}": 1e-3 / BASE_MVA, unit: 1e-6 / BASE_MVA}
+        return {"pu": 1.0, **total, **{f"{name} phase": 3 * factor for name, factor in total.items()}}
     if quantity == "freq":
         return {"Hz": 1.0, "pu": case.frequency}
     if quantity == "omega":
@@ -54,6 +55,12 @@ def spelling(unit: str) -> str:
     """Equal for the ways of writing one unit."""
     plain = " ".join(unit.lower().split())
     return _SPELLINGS.get(plain, plain)
+
+
+def of_one_phase(unit: str) -> str:
+    """A phase's voltage is to neutral, unless its unit says otherwise, as "kV line" does."""
+    plain = unit.strip().lower()
+    return {"kv": "kV phase", "v": "V phase", "volts": "V phase"}.get(plain, unit)
 
 
 def to_per_unit(case: Case, channel: Channel, unit: str) -> float:
