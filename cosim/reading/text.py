@@ -50,7 +50,7 @@ def _encoding(path: Path, data: bytes, code_pages: Sequence[str] = _OF_DATA) -> 
     if not (encoding := found["encoding"]):
         raise InputError(
             f"{path} looks like a binary file ({found['mime_type']}), not plain text. "
-            "Save it as plain text (a table as CSV)."
+            "Save it as plain text (a table as CSV). If it is text, save it as UTF-8 with a byte-order mark."
         )
     if encoding not in _UNICODE:
         message = f"{path} is not UTF-8, and was read as {encoding}. If a name looks wrong, save it as UTF-8."

@@ -97,6 +97,11 @@ def test_a_header_with_a_row_for_the_phase_and_one_for_the_unit():
     check(frame.set_axis(pd.MultiIndex.from_tuples([name.split("|") for name in frame]), axis=1))
 
 
+def test_a_unit_in_brackets_is_no_phase():
+    frame = rectangular()
+    check(frame.set_axis(pd.MultiIndex.from_product([frame.columns, ["-"]]), axis=1).rename_axis("time (s)"))
+
+
 def test_the_order_acb():
     (va, vb, vc), (ia, ib, ic) = phases(V), phases(I)
     check(by_phase(voltages=[va, vc, vb], currents=[ia, ic, ib]), "order ACB")

@@ -37,7 +37,9 @@ _PHASE_WORDS = {
     for number, (phase, x) in enumerate(zip(PHASES, "abc", strict=True), 1)
     for word in (x, f"{x}n", f"ph{x}", f"phase{x}", f"{x}phase", f"l{number}", f"phasel{number}")
 }
-_PLACED = re.compile(r"((?:bus|gen|line)[\w-]*\.)?(.{1,50})")
+_PLACED = re.compile(
+    r"((?:bus|gen|line)[\w-]*\.)?((?=.*[viu])[\w .:-]{1,50})"
+)  # not a number, nor a unit in brackets
 _TWO_PHASES = re.compile(r"(ab|bc|ca|ba|cb|ac)(?![a-z])")  # Vab is from line to line, and no angle of phase B
 _STATUS = re.compile(r"(pmu|data)?(status|stat|quality)(word|flags?)?")
 _BOOKKEEPING = re.compile(
