@@ -66,7 +66,7 @@ def _filled(template: Any, values: dict[str, Any]) -> Any:
 def _buses_with(case: Case, what: str) -> list[int]:
     if what == "loads":
         return case.buses[case.schedule.load != 0].tolist()
-    return np.unique(case.buses[case.generator_bus[case.has_rotor]]).tolist()
+    return np.unique(case.buses[case.plant_bus[case.has_rotor]]).tolist()
 
 
 def _sum(terms: list[Any]) -> Any:

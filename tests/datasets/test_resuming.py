@@ -161,6 +161,18 @@ def test_an_edited_model_is_named(own_model, file, old, named):
     assert_refused(own_model, lambda: edit(file, old, "3.0"), named, models=["mine.py"])
 
 
+def test_a_plain_andes_model_is_never_trusted(tmp_path):
+    source = (DATA.parent / "devices" / "hand_written_dc1a.py").read_text()
+    Path("mine.py").write_text(source.replace("40.0", 'float(__import__("numpy").loadtxt("gain.txt"))'))
+    Path("gain.txt").write_text("40")
+    (grid := edited_case(tmp_path)).joinpath("exciters.csv").write_text("gen,model\n2,HandDC1A\n")
+    keys = spec({"count": 1}, case=str(grid), engine="andes")
+    first = make(keys, models=["mine.py"])
+    edit("gain.txt", "40", "4")
+    with pytest.warns(UserWarning, match="HandDC1A"):
+        assert not make(keys, models=["mine.py"]).equals(first)
+
+
 def test_a_moved_case_costs_no_run_and_a_new_comment_loses_none(own_model, monkeypatch):
     first, before = make(own_model, models=["mine.py"]), stamps()
     edit("mine.py", "class", "# A comment\nclass")

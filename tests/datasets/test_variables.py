@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from common import edited_case
+from common import DATA, edited_case
 
 import cosim
 from cosim.experiments.comparing import plan
@@ -100,6 +100,16 @@ def test_each_follows_a_class_to_its_own_case_and_refuses_lines():
     assert found.keys["overrides"]["gen34.H"] == found.row["x_34"] and "x_1" not in found.row
     with pytest.raises(cosim.InputError, match="overrides.x_pu: .*generators or of buses"):
         sample({"overrides": {"x_pu": {"factor": "$x"}}}, draw=keys["draw"])
+
+
+def test_generators_are_drawn_by_the_bus_in_their_name_beyond_a_step_up():
+    path = DATA / "grids" / "implicit-step-up.raw"
+    spec = load_spec({"count": 1, "scenario": {"case": str(path), "dynamics": str(path.with_suffix(".dyr"))}})
+    case = spec._case()
+    drawn = {f"gen{bus}" for bus in Sampler(spec, case).options("generators")}
+    assert drawn == {
+        name for name, has_rotor in zip(case.generators, case.has_rotor, strict=True) if has_rotor
+    }
 
 
 def test_labels_do_not_depend_on_spelling():
