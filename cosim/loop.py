@@ -39,6 +39,9 @@ if TYPE_CHECKING:
     from cosim.plant.fast.batching import Leg
     from cosim.results.run import Run
 
+# Of samples in one call of the plant. A window needs hundreds a second, however few the frames.
+_MOST_BLOCKS = 32
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -231,8 +234,9 @@ class Loop:
         return step
 
     def _times(self, most: int) -> Array:
-        """Of the samples that would complete so many more frames."""
+        """Of the samples that would complete so many more frames, or as many of them as one call should hold."""
         last = (min(self.recorder.count + most, self._frames) - 1) * self._meter.samples + self._meter.reach
+        last = min(last, self._sample + _MOST_BLOCKS * self.plant.block)
         return np.arange(self._sample, last + 1) / self._meter.samples / self.scenario.pmu.rate
 
     def _measure(self, most: int) -> Readings:

@@ -17,7 +17,8 @@ from cosim.grid.courses import PARTS, on_parts
 from cosim.grid.loads import by_parts
 from cosim.grid.sequences import with_equivalents
 
-Factor = Annotated[Number, Field(ge=0, le=100)]
+_LARGEST_FACTOR = 100
+Factor = Annotated[Number, Field(ge=0, le=_LARGEST_FACTOR)]
 Part = Literal["both", "p", "q"]
 Sequels: TypeAlias = "list[tuple[float, Event]]"
 
@@ -117,6 +118,15 @@ class LoadStep(Event):
 
     def _apply(self, case: Case, condition: Condition) -> Condition:
         return scale_load(case, condition, self.bus, self.factor, self.part)
+
+    def _check(self, case: Case, condition: Condition, time: float, end: float) -> list[str]:
+        load = self._apply(case, condition).load[case.network.bus_index(self.bus)]
+        if (multiple := max(load.real, load.imag)) > _LARGEST_FACTOR * (1 + 1e-9):
+            raise InputError(
+                f"factor: with the steps before it, this makes {multiple:g} times the case's load, and the limit "
+                f"is {_LARGEST_FACTOR}. Each factor multiplies the present load."
+            )
+        return []
 
     def _label(self) -> str:
         return f"{part_of(self.part, self.bus)} × {self.factor:g}"

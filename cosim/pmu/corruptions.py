@@ -11,6 +11,7 @@ from cosim.common.settings import NonNegative, Number, Patterns, Positive, Setti
 from cosim.common.types import Array
 from cosim.pmu.distributions import Distribution
 
+_LONGEST_DELAY = 1e9  # s; any that is longer than the run holds the first sample
 Probability = Annotated[Number, Field(gt=0, le=1)]
 
 
@@ -139,7 +140,7 @@ class Delay(_Corruption):
     """Each sample is the latest that is at least `delay` seconds old."""
 
     type: Literal["delay"] = "delay"
-    delay: Positive
+    delay: Annotated[Positive, Field(le=_LONGEST_DELAY)]
 
     def _memory(self) -> float:
         return self.delay

@@ -175,7 +175,7 @@ class Source:
         self._distribution, self._width, self._seed, self._name = distribution, width, seed, name
         self._streams: dict[str, np.random.Generator] = {}
         memory = distribution.correlation_time
-        self._kept = math.exp(-1 / (rate * memory)) if memory else 0.0
+        self._kept = math.exp(-1 / (rate * memory)) if rate * memory else 0.0
         self._last: Array | None = None
 
     def _stream(self, part: str) -> np.random.Generator:

@@ -38,7 +38,7 @@ def field_noise(given: Noise) -> Noise:
 def with_derived(phasors: Noise, rate: float) -> Noise:
     """With about the noise that the derived channels come to have, for filters to take their R from."""
     angle = phasors["va"]
-    kept = math.exp(-1 / (rate * angle.correlation_time)) if angle.correlation_time else 0.0
+    kept = math.exp(-1 / (rate * angle.correlation_time)) if rate * angle.correlation_time else 0.0
     power = math.sqrt(sum(phasors[part].spread ** 2 for part in ("vm", "va", "im", "ia")) / 2)
     frequency = angle.spread * rate / (2 * math.pi) * math.sqrt(2 * (1 - kept))
     sizes = {"p": power, "q": power, "freq": frequency, "rocof": frequency * rate * math.sqrt(3 - kept)}

@@ -55,9 +55,10 @@ class Meter:
         self._rotor_angles = np.flatnonzero(channels.quantity == "delta")  # the only ones that can pass π
         by_bus = strides(case, pmu, channels)
         self._stride = np.where(channels.is_scada, 1, by_bus[self._phasors.bus])
-        self._window = (
-            None if pmu.window == "none" else Window(pmu.window, pmu.rate, pmu.rate / by_bus, case.frequency)
-        )
+        self._window = None
+        if pmu.window != "none":
+            signals = 2 * (len(case.buses) + len(case.rating)) + len(self._phasors.current_bus)
+            self._window = Window(pmu.window, pmu.rate, pmu.rate / by_bus, case.frequency, signals)
         self.samples, self.reach = (self._window.samples, self._window.reach) if self._window else (1, 0)
         self._bus_stride, self._sample, self._frame = by_bus, 0, 0
         self._last_frequencies = np.full((by_bus.max(), len(case.buses)), case.frequency)

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosim.common.settings import Count, Number, Patterns, Positive, Settings, Whole
 from cosim.common.types import Array
@@ -18,6 +18,8 @@ from cosim.pmu.field import DERIVED, PHASE_LIMITS, field_noise, with_derived
 from cosim.pmu.noise import DEFAULT_NOISE, Noise, NoiseSpecification
 
 MAX_RATE = 240
+_LEAST_RATE = 1e-5  # less than a frame a day, which is the longest run
+_LEAST_PERIOD = 1e-6  # s
 _USUAL_CLASS = 0.5
 PlacementMethod = Literal["observability", "critical", "pca"]
 _NAMED_SETS = ("generators", "all")
@@ -72,12 +74,21 @@ def _by_bus_number(table: Any) -> Any:
     return {key.removeprefix("bus") if isinstance(key, str) else key: rate for key, rate in table.items()}
 
 
+def _often_enough(rate: float) -> float:
+    if rate < _LEAST_RATE:
+        raise ValueError(f"it is in frames a second, and should be at least {_LEAST_RATE:g}, not {rate:g}.")
+    return rate
+
+
+_Rate = Annotated[Positive, AfterValidator(_often_enough)]
+
+
 class Pmu(Settings):
     """A field PMU has defaults of its own for `noise` and `window`."""
 
     model: Literal["independent", "field"] = "independent"
-    rate: Annotated[Positive, Field(le=MAX_RATE)] = 50.0
-    rates: Annotated[dict[int, Positive], BeforeValidator(_by_bus_number)] = {}  # of slower PMUs, by bus
+    rate: Annotated[_Rate, Field(le=MAX_RATE)] = 50.0
+    rates: Annotated[dict[int, _Rate], BeforeValidator(_by_bus_number)] = {}  # of slower PMUs, by bus
     buses: Annotated[str | tuple[int, ...] | Placement, BeforeValidator(_buses)] = "generators"
     noise: Noise = Field(default=DEFAULT_NOISE, validate_default=True)  # type: ignore[assignment]
     form: Literal["polar", "rectangular"] = "polar"
@@ -136,7 +147,7 @@ def _specification(channels: Channels, pmu: tuple[Any, ...], scada: tuple[Any, .
 class Scada(Settings):
     """A scan arrives in the first frame at or after each multiple of `period`."""
 
-    period: Positive = 1.0
+    period: Annotated[Positive, Field(ge=_LEAST_PERIOD)] = 1.0
     noise: Noise = Field(default=0.01, validate_default=True)  # type: ignore[assignment]
     channels: Patterns = ("all",)
 

@@ -7,8 +7,13 @@ import math
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.errors import InputError
 
 _SAMPLES_A_CYCLE = 4  # of the plant, at the least
+_LEAST_M_RATE = (
+    0.1  # frames a second; the plant must run half a window past the last frame, 50 s at this rate
+)
+_MOST_BYTES = 2**30  # of the samples in a window
 # The M class filter, by nominal frequency: frames a second, the reference frequency in Hz, and the length in cycles.
 _M_CLASS = {
     50: ((10, 1.779, 806 / 16), (25, 4.355, 338 / 16), (50, 7.75, 142 / 16), (100, 14.1, 66 / 16)),
@@ -55,10 +60,27 @@ def p_class_gain(deviation: Array, frequency: float) -> Array:
     return 1 / np.cos(np.pi * 1.625 * np.clip(np.nan_to_num(deviation) / frequency, -0.2, 0.2) / 2)
 
 
+def _check_size(kind: str, rate: float, rates: Array, frequency: float, signals: int) -> None:
+    """An M class window lasts about ten frames of its PMU, and holds every sample of so many complex signals."""
+    slowest = float(rates.min())
+    length, key = 2 * half_length(kind, slowest, frequency), "rates" if slowest < rate else "rate"
+    cause = f"pmu.{key}: at {slowest:g} frames a second the window would be {length:,.0f} s long"
+    if kind == "m_class" and slowest < _LEAST_M_RATE * (1 - 1e-9):
+        raise InputError(
+            f'{cause}. M class needs a rate of {_LEAST_M_RATE:g} or more. Raise it, or use "p_class".'
+        )
+    if (size := 16 * signals * length * _SAMPLES_A_CYCLE * frequency) > _MOST_BYTES:
+        raise InputError(
+            f"{cause}, and take {size / 2**30:.1f} GiB on this grid. The limit is {_MOST_BYTES / 2**30:g} GiB. "
+            'Raise the rate, or use fewer PMUs or "p_class".'
+        )
+
+
 class Window:
     """The windows of all the PMUs, whose `rates` are by bus. A frame is complete when the longest has closed."""
 
-    def __init__(self, kind: str, rate: float, rates: Array, frequency: float) -> None:
+    def __init__(self, kind: str, rate: float, rates: Array, frequency: float, signals: int) -> None:
+        _check_size(kind, rate, rates, frequency, signals)
         self.samples = math.ceil(_SAMPLES_A_CYCLE * frequency / rate - 1e-9)  # the plant's, in each frame
         distinct, self._kind_of = np.unique(rates, return_inverse=True)
         own = [weights(kind, each, frequency, 1 / (rate * self.samples)) for each in distinct]

@@ -70,6 +70,20 @@ def _read(path: Path, version: tuple[int, int] | None) -> Table:
         return Table(names, times, np.array([[row.number(name) for name in names] for row in rows]))
 
 
+def _as_factors(values: Array, load: complex, part: str) -> Array:
+    """From MW or Mvar. Q may change its sign, and a small part of a load may grow to the size of the whole."""
+    own, unit = (load.real, "MW") if part == "p" else (load.imag, "Mvar")
+    factors, most = values / own, max(_LARGEST_FACTOR, abs(load / own))
+    least = 0.0 if part == "p" and own > 0 else -most
+    if not least <= factors.min() <= factors.max() <= most * (1 + 1e-9):
+        low, high = sorted((least * own, most * own))
+        raise InputError(
+            f"it runs from {values.min():g} to {values.max():g} {unit}. The case's load there is {own:g} {unit}, "
+            f"so it may be from {low:g} to {high:g}. Check its unit and its sign, or change the load with `overrides`."
+        )
+    return factors
+
+
 class LoadProfile(Variation):
     """Loads follow the table in `file`, whose times count from `at`. `bus` and `part` say whose its `factor` is."""
 
@@ -98,8 +112,7 @@ class LoadProfile(Variation):
             )
         buses = loaded_buses(case, bus, part)
         if "_" in kind:
-            load = case.schedule.load[buses[0]] * BASE_MVA
-            return buses, part, values / (load.real if part == "p" else load.imag)
+            return buses, part, _as_factors(values, case.schedule.load[buses[0]] * BASE_MVA, part)
         if not 0 <= values.min() <= values.max() <= _LARGEST_FACTOR:
             raise InputError(
                 f"it runs from {values.min():g} to {values.max():g}, and a multiple of the case's load is from 0 to "
