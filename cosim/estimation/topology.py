@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.estimation.base import Setup
 from cosim.estimation.evidence.circuit import MAX_BUSES
+from cosim.estimation.evidence.multiple_model import MultipleModel
+from cosim.estimation.evidence.residual import Shunt
 from cosim.estimation.evidence.sensors import Sensors, phasor_columns
-from cosim.estimation.evidence.witness import LoadChange, Switching, Witness
+from cosim.estimation.evidence.witness import LEAD, LOAD_TIME, Witness, is_decided
 from cosim.estimation.models.terminals import NO_CURRENT
 from cosim.grid.condition import Change, Condition
 from cosim.pmu.frames import Frame
@@ -45,7 +48,10 @@ class Topology:
         self._announced = self._told = Condition.initial(case)
         self._running, self._stepped = self._told.online.copy(), self._told.fault.copy()
         self._passing, self._closed = self._stepped, self._told.closed
-        self._time: float | None = None
+        self._now, self._smeared_until = math.nan, -math.inf
+        # Of a change that is not yet named: its first frame, its test, and when each of its branches switched.
+        self._began, self._since = math.inf, dict[int, float]()
+        self._test: MultipleModel | None = None
         self.found: list[dict[str, Any]] = []
 
     def _name(self, time: float, label: str, remark: str = "", **keys: Any) -> None:
@@ -61,15 +67,18 @@ class Topology:
         )
         return line, circuit, f"line {line}" + f" (circuit {circuit})" * (circuit != 1)
 
-    def _name_switching(self, switching: Switching) -> None:
-        line, circuit, title = self._line(switching.branch)
-        remark = (
-            ""
-            if switching.rival is None
-            else f" The PMUs can hardly tell it from {self._line(switching.rival)[2]}."
-        )
-        kind, verb = ("line_close", "closed") if switching.closed else ("line_trip", "opened")
-        self._name(switching.time, f"{title} {verb}", remark, type=kind, line=line, circuit=circuit)
+    def _name_switching(self, branch: int, time: float, rival: int | None) -> None:
+        line, circuit, title = self._line(branch)
+        remark = "" if rival is None else f" The PMUs can hardly tell it from {self._line(rival)[2]}."
+        closed = self._witness.balance.circuit.closed[branch]
+        kind, verb = ("line_close", "closed") if closed else ("line_trip", "opened")
+        self._name(time, f"{title} {verb}", remark, type=kind, line=line, circuit=circuit)
+
+    def _name_load(self, bus: int, admittance: complex) -> None:
+        number = int(self._setup.case.buses[bus])
+        self._stepped[bus] += admittance
+        label = f"the load at or near bus {number} changed by {admittance.real:+.2f} pu"
+        self._name(self._began, label, type="load_step", bus=number)
 
     def _follow_generators(self) -> None:
         """A generator is off if its current is zero, and the network bears that out."""
@@ -90,54 +99,131 @@ class Topology:
                     generator=case.generators[unit],
                 )
 
-    def _follow_the_witness(self) -> None:
-        """Until a switching is named, the likeliest stands in for it."""
-        witness = self._witness
-        self._closed, self._passing = witness.balance.circuit.closed.copy(), self._stepped.copy()
-        self._closed[witness.candidates.branches(witness.inquiry.leader)] ^= True
-        for bus, (admittance, is_fault) in witness.shunts.items():
+    def _stand_in(self, branches: list[int], shunts: dict[int, Shunt]) -> None:
+        """Until a change is named, the likeliest stands in for it."""
+        self._closed, self._passing = self._witness.balance.circuit.closed.copy(), self._stepped.copy()
+        self._closed[branches] ^= True
+        for bus, (admittance, is_fault) in shunts.items():
             self._passing[bus] += admittance * (is_fault or abs(admittance) > _LOAD_STEP)
-        self._follow_generators()
 
-    def _name_load(self, change: LoadChange) -> None:
-        bus = int(self._setup.case.buses[change.bus])
-        self._stepped[change.bus] += change.admittance
-        label = f"the load at or near bus {bus} changed by {change.admittance.real:+.2f} pu"
-        self._name(change.time, label, type="load_step", bus=bus)
+    def _follow_a_fault(self) -> None:
+        """Whatever is wrong along a branch, open or faulted, is exactly a current at each of its ends."""
+        witness, candidates = self._witness, self._witness.candidates
+        ends = witness.balance.circuit.branches.ends[candidates.branches(witness.inquiry.leader)]
+        buses = np.union1d(ends, list(witness.shunts)) + candidates.first_bus
+        self._stand_in([], witness.shunts_if(tuple(buses.tolist())))
+
+    def _update_the_test(self) -> MultipleModel | None:
+        """It takes the frames since the grid last changed, but for those that a PMU's window smears."""
+        if self._now - self._began < self._setup.window_length - 1e-9:
+            return None
+        if self._test:
+            self._test.update()
+            if self._test.fits:
+                return self._test
+        (test := MultipleModel(self._witness)).update()
+        if self._test and test.fits:
+            self._began = self._now
+        self._test = test
+        return test
+
+    def _follow_a_change(self) -> None:
+        witness, candidates = self._witness, self._witness.candidates
+        if not (test := self._update_the_test()):
+            self._stand_in(candidates.branches(witness.inquiry.leader), witness.shunts)
+            return
+        branches, shunts = candidates.branches(test.best), witness.shunts_if(test.best)
+        self._stand_in(branches, shunts)
+        self._since = {branch: self._since.get(branch, self._began) for branch in branches}
+        lasted = self._now - self._began - self._setup.window_length
+        if branches and lasted > 1e-9:
+            self._name_switchings(test, lasted)
+        elif lasted > LOAD_TIME and witness.balance.loads.size:
+            witness.take_for_loads(shunts)
+            for bus, shunt in shunts.items():
+                if abs(shunt.admittance) > _LOAD_STEP:
+                    self._name_load(bus, shunt.admittance)
+            self._settle()
+
+    def _name_switchings(self, test: MultipleModel, lasted: float) -> None:
+        witness, candidates = self._witness, self._witness.candidates
+        (least, best), *others = test.ranked()
+        branches = candidates.branches(best)
+        rivals = [
+            (cost - least, own) for cost, each in others if (own := candidates.branches(each)) != branches
+        ]
+        lead = rivals[0][0] if rivals else math.inf
+        if is_decided(lead, witness.odds_on(np.arange(candidates.count) >= candidates.first_bus), lasted):
+            witness.balance.switch(branches)
+            for branch in branches:
+                # One on another route matters more than a parallel circuit.
+                close = [
+                    b
+                    for gap, own in rivals
+                    if gap < LEAD and branch not in own
+                    for b in own
+                    if b not in branches
+                ]
+                rival = min(close, key=lambda b: self._line(b)[0] == self._line(branch)[0], default=None)
+                self._name_switching(branch, self._since[branch], rival)
+            self._settle()
+
+    def _settle(self) -> None:
+        self._witness.dismiss_changes()
+        self._began, self._test, self._since = math.inf, None, {}
+
+    def _infer(self) -> None:
+        witness = self._witness
+        if witness.is_lost:
+            witness.start_coarser()
+            self._settle()
+        if not witness.fits:
+            return
+        self._follow_generators()
+        if not witness.is_unsettled:
+            self._settle()
+            self._stand_in([], {})
+        elif any(shunt.is_fault for shunt in witness.shunts.values()):
+            self._began, self._test = math.inf, None
+            self._follow_a_fault()
+        else:
+            self._began = min(self._began, self._now)
+            self._follow_a_change()
+
+    def _amended(self, announced: Condition) -> Condition:
+        """With what has been inferred. A model takes a new array for a new network, so equal ones are kept."""
+        closed = np.where(self._closed == self._announced.closed, announced.closed, self._closed)
+        fields = {"closed": closed, "online": announced.online & self._running}
+        fields["fault"] = announced.fault + self._passing
+        kept: dict[str, Any] = {
+            name: old if np.array_equal(old := getattr(self._told, name), new) else new
+            for name, new in fields.items()
+        }
+        return replace(announced, **kept)
 
     def amend(self, frame: Frame) -> Frame:
         """The frame, with what has been inferred as one more change. It is put halfway since the last frame."""
-        last, self._time, self._now = self._time, frame.time, frame.time
-        self._witness.hear(frame, self._sensors.look(frame))
-        if frame.changes:
-            was, self._announced = self._announced, frame.changes[-1].condition
-            self._closed = np.where(
-                was.closed != self._announced.closed, self._announced.closed, self._closed
-            )
-        if self._witness.fits:
-            self._follow_the_witness()
-        for change in self._witness.conclude():
-            if isinstance(change, Switching):
-                self._name_switching(change)
-            elif abs(change.admittance) > _LOAD_STEP:
-                self._name_load(change)
-        announced, told = self._announced, self._told
-        fields: dict[str, Any] = {
-            "closed": self._closed,
-            "online": announced.online & self._running,
-            "fault": announced.fault + self._stepped if announced.fault.any() else self._passing,
-        }
-        changed = {name: values for name, values in fields.items() if (values != getattr(told, name)).any()}
-        if not (changed or frame.changes):
+        last, self._now = self._now, frame.time
+        was, phasors = self._announced, self._sensors.look(frame)
+        for change in frame.changes:
+            if not change.condition.same_network(self._announced):
+                self._smeared_until = change.time + self._setup.window_length / 2
+            self._announced = change.condition
+        if (
+            self._announced.shorts
+            or frame.time < self._smeared_until
+            or not was.same_network(self._announced)
+        ):
+            self._witness.skip(frame)  # what was announced must not be found again, and told twice
+            self._settle()
+            self._stand_in([], {})
+        else:
+            self._witness.hear(frame, phasors)
+            self._infer()
+        changes = [Change(change.time, self._amended(change.condition)) for change in frame.changes]
+        if not (changes or (told := self._amended(self._announced)).same_network(self._told)):
+            changes = [Change(frame.time if math.isnan(last) else (last + frame.time) / 2, told, True)]
+        if not changes:
             return frame
-        self._told = replace(announced, **{name: getattr(told, name) for name in fields} | changed)
-        if frame.changes:
-            earlier = (
-                Change(c.time, replace(c.condition, **{n: getattr(told, n) for n in fields}))
-                for c in frame.changes[:-1]
-            )
-            return replace(frame, changes=(*earlier, Change(frame.changes[-1].time, self._told)))
-        return replace(
-            frame,
-            changes=(Change(frame.time if last is None else (last + frame.time) / 2, self._told, True),),
-        )
+        self._told = changes[-1].condition
+        return replace(frame, changes=tuple(changes))

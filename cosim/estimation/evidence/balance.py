@@ -5,6 +5,7 @@ The state is complex: each load's error as a share of itself, then each gain's.
 
 from __future__ import annotations
 
+import copy
 from collections import deque
 
 import numpy as np
@@ -85,6 +86,16 @@ class Balance:
         )
         self._by_load = np.ascontiguousarray(-circuit.injections[:, self.loads] * circuit.load[self.loads])
         self._load_voltages = circuit.voltages[self.loads]
+
+    def switch(self, branches: list[int]) -> None:
+        closed = self.circuit.closed.copy()
+        closed[branches] ^= True
+        self.connect(closed)
+
+    def copy(self) -> Balance:
+        twin = copy.copy(self)
+        twin._mean, twin._covariance, twin._past = self._mean.copy(), self._covariance.copy(), deque()
+        return twin
 
     def forget(self) -> None:
         self._past.clear()

@@ -76,6 +76,11 @@ def _effects(
     return effects, variance
 
 
+def is_noise(left: Array) -> bool:
+    """Whether noise alone could have left this much of a whitened residual."""
+    return bool(np.vdot(left, left).real < len(left) + 5 * math.sqrt(len(left)) + 10)
+
+
 class Residual:
     """A missing phasor counts as zero, and its direction is always taken out.
 
@@ -104,7 +109,7 @@ class Residual:
         self.directions = effects @ self.whitener.T
         self.value = self.measured @ self.directions[: len(guess)]
         left = self.without(candidates.sensors(suspects), self.value)
-        self._slack = 1 + _TOLERANCE**2 * np.vdot(left, left).real / len(left)
+        self.slack = 1 + _TOLERANCE**2 * np.vdot(left, left).real / len(left)
 
     def _guess(self, sensors: list[int], last: Array) -> Array:
         """The phasors, with each missing or suspect one as it last was, turned with the grid."""
@@ -117,8 +122,8 @@ class Residual:
 
     def evidence(self, doubt: float) -> Evidence:
         """`doubt` multiplies the residual's whole variance."""
-        self._slack *= doubt
-        scale = 1 / math.sqrt(self._slack)
+        self.slack *= doubt
+        scale = 1 / math.sqrt(self.slack)
         value, directions = self.without((), self.value) * scale, self.without((), self.directions) * scale
         return Evidence(value, directions, self._size_variance, self._candidates.is_turn)
 
@@ -139,6 +144,15 @@ class Residual:
         freed = self._freed(suspects)
         return rows - rows @ self._solver(freed)[0] @ self.directions[freed]
 
+    def left_by_each(self, sensors: list[int]) -> Array:
+        """By candidate: about the power that it would leave of the residual. A switching's size is near 1."""
+        value, directions = self.without(sensors, self.value), self.without(sensors, self.directions)
+        is_branch = np.arange(len(directions)) >= self._candidates.first_branch
+        left = value - directions * is_branch[:, None]
+        power = (np.abs(directions) ** 2).sum(axis=1) + 1e-12
+        power[is_branch] += 1 / self._size_variance[is_branch]
+        return (np.abs(left) ** 2).sum(axis=1) - np.abs((directions.conj() * left).sum(axis=1)) ** 2 / power
+
     def mended(self, suspects: Suspects) -> Mending:
         """The phasors, if these are what is wrong."""
         freed = self._freed(suspects)
@@ -147,7 +161,7 @@ class Residual:
             return Mending(self.measured, 0 * self.variance, self.variance)
         solver, covariance = self._solver(freed)
         patterns, solver = self._candidates.patterns(self.measured, [freed[k] for k in own]), solver[:, own]
-        change = self._slack * ((covariance[own][:, own].T @ patterns) * patterns.conj()).sum(axis=0).real
+        change = self.slack * ((covariance[own][:, own].T @ patterns) * patterns.conj()).sum(axis=0).real
         noise_removed = ((self.directions[: len(self.measured)] @ solver) * patterns.T).sum(axis=1).real
         left = np.maximum(change + self.variance * (1 - 2 * noise_removed), change / 10)
         return Mending(self.measured - self.value @ solver @ patterns, change, left)

@@ -10,9 +10,9 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.estimation.evidence.balance import Balance
 from cosim.estimation.evidence.candidates import Candidates
-from cosim.estimation.evidence.residual import Residual, Shunt
+from cosim.estimation.evidence.residual import Residual, Shunt, is_noise
 from cosim.estimation.evidence.sensors import Phasors
-from cosim.estimation.evidence.suspects import Inquiry
+from cosim.estimation.evidence.suspects import Inquiry, Suspects
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
 from cosim.grid.loads import by_parts
@@ -27,23 +27,27 @@ _NOISIER = 10.0  # the growth of the noise's slow power, as it is learnt, after 
 _CALMING = 10.0  # s in which added coarseness and restlessness fade
 _USUAL_LEANING = 0.12  # three times the median that chance gives
 _MOST_RESTLESS = 1e3
-_LOAD_TIME = 0.1  # s that an injection lasts before it is taken for a change of load
+LOAD_TIME = 0.1  # s that an injection lasts before it is taken for a change of load
 # The log odds that name a switching: over the next best account, and over no switching at all.
-_LEAD, _PROOF = 10.0, 20.0
+LEAD, _PROOF = 10.0, 20.0
 _LONGEST_INQUIRY = 0.15  # s, after which the best branch is named whatever its lead, on half the proof
 
 
-class Switching(NamedTuple):
-    branch: int
-    closed: bool
-    time: float  # of the first frame that showed it
-    rival: int | None  # another branch that fits nearly as well
+class Sample(NamedTuple):
+    """A frame as the witness heard it, for other filters of the same grid."""
+
+    phasors: Phasors
+    sensors: list[int]  # the suspect ones
+    costs: Array  # of each candidate's beginning now
+    last: Array  # the mended phasors of the frame before
+    elapsed: float  # s since that frame
+    coarseness: float  # multiplies the variance of the noise
+    restlessness: float  # and of the loads' drift
 
 
-class LoadChange(NamedTuple):
-    bus: int
-    admittance: complex
-    time: float
+def is_decided(lead: float, proof: float, lasted: float) -> bool:
+    """Whether to accept a switching that has these log odds after so many seconds."""
+    return proof > _PROOF / 2 if lasted > _LONGEST_INQUIRY else proof > _PROOF and lead > LEAD
 
 
 def _ratio(new: Array, old: Array) -> Array:
@@ -63,8 +67,8 @@ class Witness:
         self.fits = self.is_unsettled = False
         self._announced, self._window = Condition.initial(case), window
         self._mended = np.where(self.candidates.is_voltage, case.initial.voltage[firsts.device], 0j)
-        # The last frame; the last that fitted; and the first of the present switching, and of the grid's change.
-        self._time = self._fitted = self._switched = self._unsettled = math.nan
+        # The last frame, the last that fitted, and the first of the grid's present change.
+        self._time = self._fitted = self._unsettled = math.nan
         self._coarseness, self._restlessness, self._frames, self._quietest = 1.0, 1.0, 0, math.inf
 
     def _start_again(self) -> None:
@@ -80,8 +84,8 @@ class Witness:
             self._quietest = power
         self._quietest = min(self._quietest, power)
 
-    def _follow(self, frame: Frame) -> None:
-        """The clock, and announced switchings and loads. An announced fault is found like any other."""
+    def _follow(self, frame: Frame) -> float:
+        """The clock, and announced switchings and loads, but not faults. Returns the seconds since the last frame."""
         elapsed = 0.0 if math.isnan(self._time) else frame.time - self._time
         self._time, self._frames = frame.time, self._frames + 1
         fading = math.exp(-elapsed / _CALMING)
@@ -96,9 +100,16 @@ class Witness:
                     _ratio(now.load.real, was.load.real) + 1j * _ratio(now.load.imag, was.load.imag),
                 )
                 self.balance.connect(np.where(switched, now.closed, circuit.closed), load)
+        return elapsed
+
+    def skip(self, frame: Frame) -> None:
+        """In place of `hear`, for a frame whose phasors need no explaining."""
+        self._follow(frame)
+        self.dismiss_changes()
+        self._fitted, self.fits, self.is_unsettled, self.shunts = frame.time, False, False, {}
 
     def hear(self, frame: Frame, phasors: Phasors) -> None:
-        self._follow(frame)
+        elapsed = self._follow(frame)
         if self._frames % 5 == 1:
             self._heed_the_noise(phasors)
         candidates, was, self.fits = self.candidates, self.inquiry.leader, False
@@ -107,15 +118,18 @@ class Witness:
         self.residual = Residual(self.balance, candidates, phasors, was, self._mended, self._coarseness)
         evidence = self.residual.evidence(_FIRST_DOUBT if self._frames <= _FIRST_FRAMES else 1.0)
         if np.isfinite(evidence.residual).all():
-            left, _, self.power, _ = self.inquiry.hear(evidence, candidates.costs(phasors, was), self._held())
-            self.fits = bool(np.vdot(left, left).real < len(left) + 5 * math.sqrt(len(left)) + 10)
+            costs = candidates.costs(phasors, was)
+            left, _, self.power, _ = self.inquiry.hear(evidence, costs, self._held())
+            self.fits, sensors = is_noise(left), candidates.sensors(self.inquiry.leader)
+            coarseness = self._coarseness * self.residual.slack
+            self.sample = Sample(
+                phasors, sensors, costs, self._mended, elapsed, coarseness, self._restlessness
+            )
         suspects = self.inquiry.leader
         self.is_unsettled = len(candidates.sensors(suspects)) < len(suspects)
         self.shunts = self.residual.shunts(suspects) if self.fits else {}
         if self.fits or math.isnan(self._fitted):
             self._fitted = frame.time
-        if not (candidates.branches(was) and candidates.branches(suspects)):
-            self._switched = frame.time
         if len(candidates.sensors(was)) == len(was) or any(shunt.is_fault for shunt in self.shunts.values()):
             self._unsettled = frame.time
         if not self.fits:
@@ -153,39 +167,58 @@ class Witness:
     def _stir(self, factor: float) -> None:
         self._restlessness = min(factor * self._restlessness, _MOST_RESTLESS)
 
-    def conclude(self) -> list[Switching | LoadChange]:
-        """Once the frame's testimony has been taken: make any lasting change of the grid part of the circuit."""
-        lasted = self._time - self._unsettled - self._window
-        if self._time - self._fitted > _PATIENCE + self._window:
-            self._start_again()
-            self._coarseness = min(4 * self._coarseness, 1e6)
+    def conclude(self) -> None:
+        """Once the frame's testimony has been taken: make any lasting change of the grid part of the circuit.
+
+        Any circuit that fits will do for checking sensors. `topology.py` must name the right one, and decides itself.
+        """
+        lasted, first = self._time - self._unsettled - self._window, self.candidates.first_branch
+        if self.is_lost:
+            self.start_coarser()
         elif self.fits and lasted > 0 and (branches := self.candidates.branches(self.inquiry.leader)):
-            return [*self._name(branches[0], is_due=lasted > _LONGEST_INQUIRY)]
-        elif lasted > _LOAD_TIME and self.shunts and self.balance.loads.size:
-            self._stir(2.0)
-            return [self._take_for_a_load(bus, shunt) for bus, shunt in self.shunts.items()]
-        return []
+            numbers = np.arange(self.candidates.count)
+            lead, proof = (
+                self.odds_on(marked) for marked in (numbers == first + branches[0], numbers >= first)
+            )
+            if is_decided(lead, proof, lasted):
+                self.balance.switch(branches[:1])
+                self.inquiry.dismiss(first + branches[0])
+                self._unsettled = self._time - self._window
+        elif lasted > LOAD_TIME and self.shunts and self.balance.loads.size:
+            self.take_for_loads(self.shunts)
 
-    def _name(self, branch: int, is_due: bool) -> list[Switching]:
-        candidates, inquiry = self.candidates, self.inquiry
-        first, numbers = candidates.first_branch, np.arange(candidates.count)
-        next_best, rivals = inquiry.best(numbers == first + branch, among=False)
-        none = inquiry.best(numbers >= first, among=False)[0]
-        if not (-none > _PROOF / 2 if is_due else -none > _PROOF and -next_best > _LEAD):
-            return []
-        others = set(candidates.branches(rivals)) - set(candidates.branches(inquiry.leader))
-        closed = self.balance.circuit.closed.copy()
-        closed[branch] = not closed[branch]
-        self.balance.connect(closed)
-        inquiry.dismiss(first + branch)
-        self._unsettled = self._time - self._window
-        rival = min(others) if others and -next_best < _LEAD else None
-        return [Switching(branch, bool(closed[branch]), self._switched, rival)]
+    @property
+    def is_lost(self) -> bool:
+        return self._time - self._fitted > _PATIENCE + self._window
 
-    def _take_for_a_load(self, bus: int, shunt: Shunt) -> LoadChange:
-        first = self.candidates.first_bus
-        self.balance.doubt_load(
-            self.residual.likest(first + bus, first + self.balance.loads), 2 * abs(shunt.admittance)
-        )
-        self.inquiry.dismiss(first + bus)
-        return LoadChange(bus, shunt.admittance, self._unsettled)
+    def start_coarser(self) -> None:
+        self._start_again()
+        self._coarseness = min(4 * self._coarseness, 1e6)
+
+    def odds_on(self, marked: Array) -> float:
+        """The log odds of the leader over the best set that has none of the marked candidates."""
+        return -self.inquiry.best(marked, among=False)[0]
+
+    def shunts_if(self, changes: Suspects) -> dict[int, Shunt]:
+        """If these changes of the grid, and the suspect sensors, are what is wrong."""
+        return self.residual.shunts((*self.candidates.sensors(self.inquiry.leader), *changes))
+
+    def free_load(self, balance: Balance, bus: int, shunt: Shunt) -> None:
+        """Let the load that looks most like this shunt change by as much."""
+        if balance.loads.size:
+            first = self.candidates.first_bus
+            balance.doubt_load(
+                self.residual.likest(first + bus, first + balance.loads), 2 * abs(shunt.admittance)
+            )
+
+    def take_for_loads(self, shunts: dict[int, Shunt]) -> None:
+        self._stir(2.0)
+        for bus, shunt in shunts.items():
+            self.free_load(self.balance, bus, shunt)
+            self.inquiry.dismiss(self.candidates.first_bus + bus)
+
+    def dismiss_changes(self) -> None:
+        """Those of the grid that it suspects."""
+        for suspect in self.inquiry.leader:
+            if suspect >= self.candidates.first_bus:
+                self.inquiry.dismiss(suspect)
