@@ -6,13 +6,15 @@ who have it open: closing one of them leaves the others' text variables pointing
 
 from __future__ import annotations
 
+import ctypes
 import mmap
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import netCDF4
+import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
@@ -30,16 +32,22 @@ def locked() -> Iterator[None]:
 
 
 @contextmanager
+def _image(path: Path) -> Iterator[Any]:
+    """The file's bytes, in a view that owns nothing: netCDF4 never lets go of one that it fails to open."""
+    with open(path, "rb") as raw, ExitStack() as stack:
+        try:
+            content: Any = stack.enter_context(mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ))
+        except (OSError, ValueError):  # an empty file, or a file system that cannot map
+            content = raw.read()
+        if not len(content):
+            raise OSError("the file is empty")
+        yield (ctypes.c_char * len(content)).from_address(np.frombuffer(content, np.uint8).ctypes.data)
+
+
+@contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
     """For reading, under the lock. HDF5 gets a memory map, which it shares with no other opening of the file."""
-    with open(path, "rb") as raw:
-        try:
-            image: Any = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
-        except (OSError, ValueError):  # an empty file, or a file system that cannot map
-            image = raw.read()
-    if not len(image):
-        raise OSError("the file is empty")
-    with locked(), netCDF4.Dataset(path, memory=image) as file:
+    with locked(), _image(path) as image, netCDF4.Dataset(path, memory=image) as file:
         yield file
 
 

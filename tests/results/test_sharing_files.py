@@ -71,6 +71,15 @@ def test_a_shard_that_changes_under_an_open_dataset_is_refused(dataset, change):
         data["measured"].load()
 
 
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="open files are counted in /proc")
+@pytest.mark.parametrize("kept", [0, 5, -1])
+def test_a_damaged_file_is_refused_and_not_left_open(tmp_path, kept):
+    (path := tmp_path / "run.nc").write_bytes((STORED / "run" / "run.nc").read_bytes()[:kept])
+    with pytest.raises(cosim.InputError, match="damaged"):
+        cosim.load(path)
+    assert path.resolve() not in [link.resolve() for link in Path("/proc/self/fd").iterdir()]
+
+
 def test_each_thread_gets_its_own_messages_from_andes():
     from cosim.plant.andes.system import captured_log
 
