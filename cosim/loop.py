@@ -17,12 +17,15 @@ from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers
+from cosim.devices.roles import TAP_CHANGER
 from cosim.devices.states import DELTA
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
 from cosim.grid.case import Case
 from cosim.grid.events import Event, after
+from cosim.grid.start import tapped_branches
+from cosim.grid.taps import TapChangers
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant, Snapshots
 from cosim.plant.engines import make_plant
@@ -111,7 +114,11 @@ class Loop:
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:
             plant.reset(drift)
-        self.plant = plant or make_plant(scenario.engine, case, drift, models, list(signals.values()))
+        of_plant = [place for place in signals.values() if place.role != TAP_CHANGER]
+        self.plant = plant or make_plant(scenario.engine, case, drift, models, of_plant)
+        self._taps = TapChangers(case)
+        tapped = (case.device(place.unit, TAP_CHANGER) for place in signals.values())
+        self._shown_taps = tapped_branches(case, filter(None, tapped))  # they come last among the signals
         self.ending: tuple[str, str] | None = None
         self._is_turning = False
 
@@ -180,7 +187,12 @@ class Loop:
 
     def next_leg(self) -> Leg | None:
         """What the plant will do in the next turn, if a batch could do it instead."""
-        if self._controllers or self.watch.has_stopped or not (leg := getattr(self.plant, "leg", None)):
+        if (
+            self._controllers
+            or self._taps
+            or self.watch.has_stopped
+            or not (leg := getattr(self.plant, "leg", None))
+        ):
             return None
         return leg(self._switch_before(self._times(self.plant.block)))
 
@@ -253,7 +265,8 @@ class Loop:
     def _samples(self, times: Array) -> Snapshots:
         """Once the grid has failed the plant runs on only to close the last windows, and may fail to."""
         try:
-            self._latest = self.plant.advance(self._switch_before(times))
+            times = self._switch_before(times)
+            self._latest = self.plant.advance(self._taps.until_next(times) if self._taps else times)
         except ComputationError:
             if not self.watch.has_stopped:
                 raise
@@ -262,6 +275,9 @@ class Loop:
                 f"The plant has no solution after {held.time[0]:.3f} s, so the last windows hold its values then."
             )
             return replace(held, time=times)
+        if self._taps:
+            for move in self._taps.follow(self.timeline.condition, self._latest.time, self._latest.voltage):
+                self.timeline.add(self._latest.time[-1], move, "tap changer")
         return self._latest
 
     def _record_truth(self, first: int, truth: Snapshots) -> None:
@@ -280,7 +296,8 @@ class Loop:
             first, time=truth.time, truth=truth.states, vm=size[:count], va=angles_of(truth.voltage)
         )
         if recorder.signals:
-            recorder.add_frames(first, signal=truth.signals)
+            ratios = np.abs(self.timeline.condition.network(self.case).tap[self._shown_taps])
+            recorder.add_frames(first, signal=np.hstack([truth.signals, np.tile(ratios, (count, 1))]))
         recorder.add_commands(self.timeline.condition, slice(first, first + count))
 
     def _switch_before(self, times: Array) -> Array:

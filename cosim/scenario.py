@@ -26,7 +26,8 @@ from cosim.grid.variations import LoadRamp, Oscillation
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
-from cosim.reading.cases.load import OverridesOrFile, load_case, read_overrides
+from cosim.reading.cases.added import DeviceTables
+from cosim.reading.cases.load import OverridesOrFile, load_case, prepared, read_overrides
 from cosim.reading.profiles import LoadProfile
 from cosim.reading.text import read_toml
 
@@ -66,6 +67,7 @@ class Scenario(Settings):
     stop_when_unstable: bool = True
     reactive_limits: bool = False
     loads: Loads = Loads()
+    devices: DeviceTables = ()
     events: tuple[AnyEvent, ...] = ()
     pmu: Pmu = Pmu()
     scada: Scada | None = None
@@ -189,7 +191,14 @@ def case_of(scenario: Scenario, models: Sequence[str | Path] = ()) -> Case:
             skip_unsupported=scenario.skip_unsupported,
             models=models,
         )
-    return load_case(case, overrides=scenario.overrides).operated(scenario.loads, scenario.reactive_limits)
+    return as_in(scenario, case, models)
+
+
+def as_in(scenario: Scenario, case: Case, models: Sequence[str | Path] = ()) -> Case:
+    """The case that its files give, with the scenario's devices, loads and overrides."""
+    return prepared(
+        case, scenario.devices, scenario.loads, scenario.reactive_limits, scenario.overrides, models
+    )
 
 
 def beside(file: Path, keys: dict[str, Any]) -> dict[str, Any]:

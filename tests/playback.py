@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.devices.diagram import OUTPUT
+from cosim.devices.kinds.machine import OUTPUT
 from cosim.devices.fleet import Fleet
 from cosim.devices.library import library
 from cosim.devices.programs import Program

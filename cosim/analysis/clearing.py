@@ -15,7 +15,7 @@ from cosim.grid.faults import Fault
 from cosim.grid.loads import Loads, loads_of
 from cosim.loop import Loop
 from cosim.plant.base import Plant
-from cosim.reading.cases.load import load_case
+from cosim.reading.cases.load import load_case, prepared
 from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -143,13 +143,16 @@ def cct(
     overrides: dict[str, Any] | None = None,
     engine: str | None = None,
     models: Sequence[str | Path] = (),
+    devices: Sequence[dict[str, Any]] = (),
 ) -> ClearingTime:
     """The critical clearing time of a fault at `bus`, or along `line`. It is cleared by opening any lines in `trip`.
 
     A fault is survived if the rotor angles spread by less than 360° within `window` seconds of its start, and the
     voltage does not collapse.
     """
-    grid = load_case(case, overrides=overrides, models=models).operated(loads_of(loads), reactive_limits)
+    grid = prepared(
+        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models
+    )
     fault = {"kind": kind, "reactance": reactance, "resistance": resistance}
     own = line if trip is True and line else trip  # type: ignore[comparison-overlap]  # as a fault's own key has it
     return Search(grid, own, fault, window, engine, models, reclose).limit(bus, line, position)
@@ -169,10 +172,13 @@ def rank_faults(
     overrides: dict[str, Any] | None = None,
     engine: str | None = None,
     models: Sequence[str | Path] = (),
+    devices: Sequence[dict[str, Any]] = (),
 ) -> pd.DataFrame:
     """`cct` at every bus, the most critical first."""
     import pandas as pd
 
-    grid = load_case(case, overrides=overrides, models=models).operated(loads_of(loads), reactive_limits)
+    grid = prepared(
+        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models
+    )
     fault = {"kind": kind, "reactance": reactance, "resistance": resistance}
     return pd.DataFrame(Search(grid, trip, fault, window, engine, models, reclose).ranking())

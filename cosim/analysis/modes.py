@@ -17,7 +17,7 @@ from cosim.errors import InputError
 from cosim.grid.case import Case
 from cosim.grid.linear import linearise
 from cosim.grid.loads import Loads, loads_of
-from cosim.reading.cases.load import load_case
+from cosim.reading.cases.load import load_case, prepared
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,13 +51,14 @@ def modes(
     reactive_limits: bool = False,
     overrides: dict[str, Any] | None = None,
     models: Sequence[str | Path] = (),
+    devices: Sequence[dict[str, Any]] = (),
 ) -> Modes:
     """The small-signal modes of a case. Loads are constant impedances unless `loads` or `constant_power` is given."""
-    case = load_case(case, overrides=overrides, models=models)
-    case.require_dynamics()
     if constant_power and loads:
         raise InputError("constant_power is short for loads = { power = 1 }. Give one of the two.")
-    case = case.operated(loads_of({"power": 1.0} if constant_power else loads), reactive_limits)
+    loads = loads_of({"power": 1.0} if constant_power else loads)
+    case = prepared(load_case(case, models=models), devices, loads, reactive_limits, overrides, models)
+    case.require_dynamics()
     linear = linearise(case)
     values, left, right = eig(linear.a, left=True)
     damping = -values.real / np.maximum(np.abs(values), 1e-12)
@@ -66,7 +67,7 @@ def modes(
     shares = np.abs(left.conj() * right)[:, chosen].T
     participation = pd.DataFrame(shares / shares.sum(axis=1, keepdims=True), columns=linear.names)
     # A grid-forming inverter's speed is no state, so it is taken from its angle.
-    angles = np.flatnonzero((linear.state == DELTA) & case.is_inverter[linear.unit])
+    angles = np.flatnonzero((linear.state == DELTA) & np.isin(linear.unit, np.flatnonzero(case.is_inverter)))
     turning = np.append(np.flatnonzero(linear.state == OMEGA), angles)
     speeds = right[turning][:, chosen].T
     speeds[:, len(turning) - len(angles) :] *= values[chosen, None] / (2 * np.pi * case.frequency)

@@ -68,12 +68,14 @@ def _slots(linear: Linear, units: Units) -> tuple[Array, Array]:
         for row, unit in enumerate(group.rows.tolist())
         for column, name in enumerate(group.model.diagram.rates)
     }
-    slots, scale = np.array(  # an inverter's states are not estimated, and count as at rest
-        [
-            places.get((unit, *owner), (NO_SLOT, 1.0))
-            for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)
-        ]
-    ).T
+    slots, scale = (
+        np.array(  # the states of inverters, shunts and loads are not estimated, and count as at rest
+            [
+                places.get((unit, *owner), (NO_SLOT, 1.0))
+                for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)
+            ]
+        ).T
+    )
     return slots.astype(int), linear.scale / scale
 
 

@@ -20,21 +20,28 @@ from cosim.devices.blocks import (
     state,
     washout,
 )
+from cosim.devices.kinds.bus import Load, Shunt
+from cosim.devices.kinds.connection import Connection, Injection
+from cosim.devices.kinds.machine import Exciter, Governor, Limiter, Machine, Stabiliser, Unit, Windings
 from cosim.devices.parameters import Bus, Choice, Limit, Limits, Parameter, Seconds, Unused
-from cosim.devices.roles import Exciter, Governor, Machine, Stabiliser, Unit, Windings
 from cosim.devices.signals import Signal, cos, exp, log, maximum, minimum, sin, sqrt, where
 
 __all__ = [
     "Bus",
     "Choice",
+    "Connection",
     "Exciter",
     "Feedback",
     "Governor",
+    "Injection",
     "Limit",
+    "Limiter",
     "Limits",
+    "Load",
     "Machine",
     "Parameter",
     "Seconds",
+    "Shunt",
     "Signal",
     "Stabiliser",
     "Unit",

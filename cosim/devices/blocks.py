@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from cosim.devices.parameters import Parameter
-from cosim.devices.sheet import Check, State, current
+from cosim.devices.sheet import Check, Root, State, current
 from cosim.devices.signals import (
     Signal,
     Value,
     apply,
+    leaf,
     maximum,
     minimum,
     signal,
@@ -53,6 +55,13 @@ def remark(condition: Signal, text: str) -> None:
 def automatic(parameter: Parameter, when: Signal, value: Value) -> None:
     """Where `when` holds, the parameter is worked out from the starting point."""
     current().automatic[parameter.name] = where(when, value, parameter)
+
+
+def root(residual: Callable[[Signal], Signal], span: tuple[float, float], failure: str) -> Signal:
+    """A constant that no formula gives: the least in `span`, above zero, at which `residual` starts at 0."""
+    constant = leaf("parameter", f":root{len(current().roots)}")
+    current().roots.append(Root(constant.name, residual(constant), span, failure))
+    return constant
 
 
 def limit(value: Value, low: Value = -math.inf, high: Value = math.inf) -> Signal:

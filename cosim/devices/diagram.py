@@ -3,70 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from cosim.devices import blocks, rest, stator
-from cosim.devices.inverter_roles import GIVEN, TAKEN, Terminal
-from cosim.devices.roles import (
-    EXCITER,
-    GOVERNOR,
-    INVERTER,
-    INVERTER_CONTROL,
-    INVERTER_ROLES,
-    MACHINE,
-    OMEGA0,
-    PLANT_CONTROL,
-    REFERENCE,
-    REFERENCE_GAIN,
-    SIZE,
-    STABILISER,
-    Machine,
-    Unit,
-    wire,
-)
-from cosim.devices.sheet import Check, Sheet, current, new_sheet
-from cosim.devices.signals import (
-    LIMITERS,
-    ZERO,
-    Rewriter,
-    Signal,
-    Value,
-    atan2,
-    cos,
-    hypot,
-    leaf,
-    leaves,
-    signal,
-    sin,
-    slope,
-    state_leaf,
-    where,
-)
-
-# The wire that each control drives, which is also the name of its method.
-OUTPUT = {EXCITER: "field_voltage", GOVERNOR: "mechanical_power", STABILISER: "stabiliser"}
-_TERMINAL = ("voltage", "v_d", "v_q", "i_d", "i_q", "speed", "field_current", "electrical_power")
-_OF_INVERTERS = ("v_real", "v_imag", "voltage_change", "power_change")
-_POWERS = ("electrical_power", "reactive_power")
-# A control sees those that are worked out before it: the governor, then the stabiliser, then the exciter.
-_VISIBLE = {
-    MACHINE: ("i_d", "i_q", "field_voltage", "mechanical_power"),
-    GOVERNOR: (*_TERMINAL, "power_change"),
-    STABILISER: (*_TERMINAL, "mechanical_power"),
-    EXCITER: (*_TERMINAL, "mechanical_power", "stabiliser", "voltage_change"),
-    INVERTER: (*_OF_INVERTERS, *TAKEN[INVERTER]),
-    INVERTER_CONTROL: (*_OF_INVERTERS, *_POWERS, *TAKEN[INVERTER_CONTROL]),
-    PLANT_CONTROL: (*_OF_INVERTERS, *_POWERS),
-}
-# The wires that each role must give their starting values.
-GOALS = {
-    MACHINE: ("v_d", "v_q"),
-    INVERTER: _POWERS,
-    **{role: (name,) for role, name in OUTPUT.items()},
-    **GIVEN,
-}
+from cosim.devices import rest
+from cosim.devices.kinds import KINDS
+from cosim.devices.roles import QUIET_WIRES, REFERENCE, REFERENCE_GAIN, wire
+from cosim.devices.sheet import Check, Root, Sheet, new_sheet
+from cosim.devices.signals import LIMITERS, ZERO, Rewriter, Signal, leaf, leaves, slope, state_leaf
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,71 +39,11 @@ class Diagram:
     bounds: list[Bound]
     checks: list[Check]
     automatic: dict[str, Signal]
+    roots: list[Root]  # the constants that no closed form gives
 
     @cached_property
     def states(self) -> list[Signal]:
         return [state_leaf(name) for name in self.rates]
-
-
-def _machine_at_rest(machine: Machine) -> dict[str, Signal]:
-    voltage = wire("voltage")
-    active, reactive = (wire(name) / voltage for name in ("electrical_power", "reactive_power"))
-
-    def behind(reactance: Value) -> tuple[Signal, Signal]:
-        """V + (Ra + jX)·I, with V on the real axis."""
-        r, x = machine.ra / SIZE, reactance / SIZE
-        return voltage + r * active + x * reactive, x * active - r * reactive
-
-    reactance = machine.rest_reactance(lambda x: hypot(*behind(x)))
-    lead = atan2(*behind(reactance)[::-1])
-    return {
-        "delta": wire("angle") + lead,
-        "v_d": voltage * sin(lead),
-        "v_q": voltage * cos(lead),
-        "i_d": active * sin(lead) + reactive * cos(lead),
-        "i_q": active * cos(lead) - reactive * sin(lead),
-        "rest_reactance": reactance / SIZE,
-        "field_voltage": current().unknown(),
-        "mechanical_power": current().unknown(),
-    }
-
-
-def _machine_outputs(machine: Machine, unit: Unit, rest_angle: Signal) -> dict[str, Signal]:
-    """The swing equation and the stator, around the machine's own windings."""
-    delta, omega = blocks.state("delta", start=rest_angle), blocks.state("omega", start=1)
-    e_d, e_q, x_d, x_q, field_current = map(signal, machine.windings(unit))
-    torque = e_d * unit.i_d + e_q * unit.i_q + (x_q - x_d) * unit.i_d * unit.i_q
-    blocks.derivative(delta, OMEGA0 * (omega - 1))
-    driving = unit.mechanical_power - machine.D * (omega - 1)
-    lost = where(getattr(machine, "BYSPEED", 0), driving * (1 - 1 / omega), 0)
-    blocks.derivative(
-        omega, (unit.mechanical_power - torque - machine.D * (omega - 1) - lost) / (2 * machine.H)
-    )
-    v_d, v_q = stator.terminal_voltage(machine.ra, x_d, x_q, e_d, e_q, unit.i_d, unit.i_q)
-    source = {"delta": delta, "speed": omega, "e_d": e_d, "e_q": e_q}
-    impedances = {"ra": machine.ra / SIZE, "x_d": x_d / SIZE, "x_q": x_q / SIZE}
-    if leaves(impedances.values(), "state", "input") or {wire("i_d"), wire("i_q")} & set(
-        leaves([e_d, e_q], "input")
-    ):
-        raise TypeError("in Windings, the reactances must be constant, and the voltages free of the current.")
-    terminal = {"v_d": v_d, "v_q": v_q, "voltage": hypot(v_d, v_q), "field_current": field_current}
-    powers = {"electrical_power": v_d * wire("i_d") + v_q * wire("i_q"), "torque": torque * SIZE}
-    return source | impedances | terminal | powers
-
-
-def _inverter_wires(declaration: Any) -> tuple[dict[str, Signal], dict[str, Signal]]:
-    """Those that it fixes at rest, and its outputs. Its states say where they start."""
-    unit = Terminal(declaration.role)
-    if declaration.role != INVERTER:
-        outputs = dict(zip(GIVEN[declaration.role], declaration.orders(unit), strict=True))
-        return unit.rest_orders, outputs
-    real, imaginary, speed = declaration.current(unit)
-    real, imaginary, size, angle = real * SIZE, imaginary * SIZE, wire("voltage"), wire("angle")
-    outputs = {"i_real": real, "i_imag": imaginary, "voltage": unit.voltage}
-    outputs["electrical_power"] = unit.real * real + unit.imaginary * imaginary
-    outputs["reactive_power"] = unit.imaginary * real - unit.real * imaginary
-    wires = unit.rest_orders | {"v_real": size * cos(angle), "v_imag": size * sin(angle)}
-    return wires, outputs | ({} if speed is None else {"speed": speed})
 
 
 def _resting(
@@ -168,7 +53,7 @@ def _resting(
     known = {
         state_leaf(name): sheet.unknown() if s.start is None else s.start for name, s in sheet.states.items()
     }
-    known |= {wire(name): ZERO for name in ("stabiliser", "voltage_change", "power_change")}
+    known |= {wire(name): ZERO for name in QUIET_WIRES}
     known |= wires | {REFERENCE: sheet.unknown()}
     transparent = (*LIMITERS, "start")
     unsolved = Rewriter(lambda node: node.args[0] if node.op in transparent else known.get(node))
@@ -199,28 +84,15 @@ def _check_complete(sheet: Sheet) -> None:
 
 def _check_wires(role: str, roots: Iterable[Signal]) -> None:
     for name in (node.name[1:] for node in leaves(roots, "input")):
-        if name not in _VISIBLE[role] and "." not in name:
+        if name not in KINDS[role].reads and "." not in name:
             raise TypeError(
-                f"a model of {'an' if role == EXCITER else 'a'} {role} cannot use the unit's {name}."
+                f"a model of {'an' if role[0] in 'aeiou' else 'a'} {role} cannot use the unit's {name}."
             )
 
 
 def draw(declaration: Any) -> Diagram:
-    role, unit = declaration.role, Unit()
     with new_sheet() as sheet:
-        if role == MACHINE:
-            wires = _machine_at_rest(declaration)
-            outputs = _machine_outputs(declaration, unit, wires["delta"])
-            goals = [outputs[name] - wires[name] for name in GOALS[role]]
-        elif role in INVERTER_ROLES:
-            (wires, outputs), goals = _inverter_wires(declaration), []
-        else:
-            method = "signal" if role == STABILISER else OUTPUT[role]
-            if (returned := getattr(declaration, method)(unit)) is None:
-                raise TypeError(f"{method} must return its signal.")
-            output = signal(returned)
-            wires, outputs = {}, {OUTPUT[role]: output * SIZE if role == GOVERNOR else output}
-            goals = [outputs[OUTPUT[role]] - wire(OUTPUT[role])]
+        outputs, wires, goals = KINDS[declaration.role].draw(declaration)
     _check_complete(sheet)
     at_rest = _resting(sheet, {wire(name): value for name, value in wires.items()}, goals)
     constants = {REFERENCE.name: at_rest(REFERENCE)}
@@ -255,6 +127,7 @@ def draw(declaration: Any) -> Diagram:
         ],
         checks=[Check(at_rest(check.condition), check.text, check.refuses) for check in sheet.checks],
         automatic={name: at_rest(value) for name, value in sheet.automatic.items()},
+        roots=[replace(root, residual=at_rest(root.residual)) for root in sheet.roots],
     )
-    _check_wires(role, [*diagram.rates.values(), *diagram.outputs.values()])
+    _check_wires(declaration.role, [*diagram.rates.values(), *diagram.outputs.values()])
     return diagram

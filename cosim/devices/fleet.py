@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.diagram import GOALS
+from cosim.devices.kinds import KINDS
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
-from cosim.devices.roles import OMEGA0, REFERENCE_GAIN, SIZE, SYSTEM_MVA, wire
+from cosim.devices.roles import OMEGA0, QUIET_WIRES, REFERENCE_GAIN, SIZE, SYSTEM_MVA, wire
 from cosim.devices.sheet import Check
 from cosim.devices.signals import leaves, slope
 from cosim.devices.validity import Values, findings, parameters_in, quoted
@@ -21,19 +21,48 @@ from cosim.errors import InputError, listing
 
 _AT_REST = 1e-6  # pu/s
 _OUTSIDE = 1e-9  # pu
+_TRIALS, _SEARCHES = 400, 6  # for a root: they leave a relative 1e-14 of a span of 1e8
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a device that is not on a generator is. A share has P's as its real part, and Q's as its imaginary."""
+
+    bus: int  # its number; for a tap changer, the bus that it regulates
+    line: tuple[str, int] | None = None  # a tap changer's, like ("12-11", 1)
+    load_share: complex = 0j
+    generation_share: complex = 0j
+    offset: complex = 0j  # what it gives beyond that share
+    from_loads: bool = False  # whether the [loads] table made it
 
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """One model on one unit. With no `declared` model it is a plain ANDES one, with ANDES's parameters."""
+    """One model on one unit: a generator, or the device itself if it has a `site`.
+
+    With no `declared` model it is a plain ANDES one, with ANDES's parameters.
+    """
 
     model: str
     role: str
-    generator: int  # the unit's index
+    generator: int  # the unit's index; those with a site come after the generators
     parameters: dict[str, float]  # on `mva`; a bus is given by its number
     mva: float = SYSTEM_MVA
     declared: Model | None = None
     origin: tuple[Path, int] | None = None  # the DYR file and the line that it was read from
+    site: Site | None = None
+
+    @property
+    def label(self) -> str:
+        """What one that has a site is called there."""
+        return getattr(self.declared and self.declared.declaration, "label", "") or self.model.lower()
+
+    @property
+    def site_name(self) -> str:
+        """Like bus5 or line12-11."""
+        assert self.site
+        line, circuit = self.site.line or ("", 1)
+        return f"line{line}{f'_{circuit}' * (circuit != 1)}" if line else f"bus{self.site.bus}"
 
 
 def values_of(model: Model, devices: Sequence[Device], frequency: float) -> dict[str, Array]:
@@ -67,6 +96,7 @@ class _Programs:
     def __init__(self, model: Model) -> None:
         diagram = model.diagram
         self.automatic = Program(diagram.automatic.values())
+        self.roots = [Program([root.residual]) for root in diagram.roots]
         self.start = Program(
             [*diagram.starts.values(), *diagram.constants.values(), *diagram.rest_wires.values()]
         )
@@ -111,6 +141,7 @@ class Fleet:
         self.values |= {wire(name).name: array for name, array in wires.items()}
         self._remark(remarks)
         self._set_automatic()
+        self._find_roots()
         self._start()
         self._widen_limits()
         self._require_rest()
@@ -125,7 +156,7 @@ class Fleet:
     def states(self) -> Array:
         """(device, state)."""
         rows = [self.values[state.name] for state in self.model.diagram.states]
-        return np.array(rows).reshape(-1, len(self)).T
+        return np.array(rows).reshape(len(rows), len(self)).T
 
     @property
     def obeys(self) -> Array:
@@ -158,6 +189,21 @@ class Fleet:
                     f"as in PSS/E ({row[changed[0]]:.4g} for {self._names(changed[:1])})."
                 )
             self.values[name] = row
+
+    def _find_roots(self) -> None:
+        """The first crossing among many values, and then among many more within that step."""
+        columns = np.arange(len(self))
+        for root, program in zip(self.model.diagram.roots, _programs(self.model).roots, strict=True):
+            low, high = (np.full(len(self), end) for end in root.span)
+            for search in range(_SEARCHES):
+                tried = np.geomspace(low, high, _TRIALS)
+                reached = program(self.values | {root.name: tried}, tried.shape)[0] >= 0
+                if not search and (lacking := np.flatnonzero(reached[0] | ~reached.any(axis=0))).size:
+                    given = quoted(parameters_in(root.residual), self.values, lacking[0])
+                    raise self._cannot_start(lacking[0], f"{root.failure}, with {given}.")
+                first = np.maximum(reached.argmax(axis=0), 1)
+                low, high = tried[first - 1, columns], tried[first, columns]
+            self.values[root.name] = high
 
     def _start(self) -> None:
         diagram = self.model.diagram
@@ -211,12 +257,12 @@ class Fleet:
 
     def _require_rest(self) -> None:
         diagram, values, role = self.model.diagram, self.values, self.model.role
-        for name in ("stabiliser", "voltage_change", "power_change"):
+        for name in QUIET_WIRES:
             values[wire(name).name] = np.zeros(len(self))
         rows, count = _programs(self.model).motion(values, len(self)), len(diagram.rates)
         outputs = dict(zip(diagram.outputs, rows[count:], strict=True))
-        goals = GOALS[role]
-        errors = np.array([*rows[:count], *(outputs[name] - self.wire(name) for name in goals)])
+        goals = KINDS[role].holds
+        errors = np.vstack([rows[:count], *(outputs[name] - self.wire(name) for name in goals)])
         if not (np.abs(errors) < _AT_REST).all():
             row, device = np.argwhere(~(np.abs(errors) < _AT_REST))[0]
             name, signal = [*diagram.rates.items(), *((name, diagram.outputs[name]) for name in goals)][row]

@@ -17,7 +17,7 @@ from cosim.common.compile import callback, generated_module
 from cosim.common.vectors import LANES
 from cosim.devices.library import Model
 from cosim.devices.programs import Split, scalar_lines
-from cosim.devices.roles import MACHINE, wire
+from cosim.devices.roles import LIMITER, MACHINE, wire
 from cosim.devices.signals import Signal, substitute
 from cosim.devices.wiring import wired
 from cosim.errors import InputError
@@ -39,12 +39,14 @@ WIRES = (
     "field_voltage",
     "mechanical_power",
     "stabiliser",
+    "limiter",
     "voltage_change",
     "power_change",
     *SENSORS,
 )
 N_WIRES = len(WIRES)
-# An inverter's row has its wires in a machine's columns. Its "rotor" is at π/2, which is the network's frame.
+# The row of an inverter, a load or a shunt has its wires in a machine's columns.
+# Its "rotor" is at π/2, which is the network's frame.
 INVERTER_COLUMNS = {
     name: WIRES.index(column)
     for name, column in {
@@ -57,6 +59,7 @@ INVERTER_COLUMNS = {
             "reactive_power": "field_current",
         },
         **{"active_current": "e_d", "reactive_current": "e_q"},
+        **{"active_scale": "field_voltage", "reactive_scale": "mechanical_power"},
     }.items()
 }
 
@@ -89,9 +92,9 @@ def call(
 def sensors(model: Model) -> dict[str, str]:
     """For each parameter that names a bus, the wire that carries the real part of its voltage."""
     buses = [name for name, parameter in model.parameters.items() if parameter.is_bus]
-    if len(buses) > (0 if model.role == MACHINE else MOST_BUSES):
+    if len(buses) > (0 if model.role in (MACHINE, LIMITER) else MOST_BUSES):
         raise InputError(
-            f"{model.name} names {len(buses)} buses. A control can measure {MOST_BUSES}, and a machine none."
+            f"{model.name} names {len(buses)} buses. A model can measure {MOST_BUSES}, but a machine or limiter none."
         )
     return {name: f"{model.role}.{k}.real" for k, name in enumerate(buses)}
 

@@ -192,7 +192,7 @@ def available(files: Sequence[str | Path] = ()) -> dict[str, Model]:
         declared, plain = declared_in(module), {cls.__name__ for cls in andes_classes(module)}
         if not (declared or plain):
             raise InputError(
-                f"{file} defines no model: no subclass of Exciter, Governor, Stabiliser or Machine from "
+                f"{file} defines no model: no subclass of Exciter, Governor, Shunt or another kind in "
                 "cosim.devices, and none of andes.core.Model."
             )
         models = {name: model for name, model in models.items() if name not in plain} | declared

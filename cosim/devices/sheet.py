@@ -27,12 +27,23 @@ class Check:
     refuses: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Root:
+    """The constant `name` is the least value in `span` at which `residual` reaches zero from below."""
+
+    name: str
+    residual: Signal
+    span: tuple[float, float]
+    failure: str  # what it means if there is none
+
+
 @dataclass
 class Sheet:
     states: dict[str, State] = field(default_factory=dict)
     loops: dict[Signal, Signal | None] = field(default_factory=dict)  # each Feedback, and what closed it
     checks: list[Check] = field(default_factory=list)
     automatic: dict[str, Signal] = field(default_factory=dict)  # what a parameter becomes at the start
+    roots: list[Root] = field(default_factory=list)
     unknowns: int = 0
 
     def unknown(self) -> Signal:

@@ -6,29 +6,12 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 
 from cosim.devices import stator
-from cosim.devices.inverter_roles import TAKEN
+from cosim.devices.kinds import KINDS
+from cosim.devices.kinds.inverter import TAKEN
 from cosim.devices.library import Model
-from cosim.devices.roles import (
-    EXCITER,
-    GOVERNOR,
-    INVERTER,
-    INVERTER_CONTROL,
-    MACHINE,
-    PLANT_CONTROL,
-    STABILISER,
-    wire,
-)
+from cosim.devices.roles import INVERTER, wire
 from cosim.devices.signals import ZERO, Signal, cos, jacobian, leaf, leaves, sin, substitute
 
-_ORDER = (
-    MACHINE,
-    GOVERNOR,
-    STABILISER,
-    EXCITER,
-    INVERTER,
-    PLANT_CONTROL,
-    INVERTER_CONTROL,
-)  # each sees those before it
 _HELD = ("field_voltage", "mechanical_power", *TAKEN[INVERTER])
 
 
@@ -50,7 +33,7 @@ class WiredUnit:
     """A process model. Its inputs are the wires that no device drives: the current, and the set-points.
 
     Without an exciter the field voltage is one too, and without a governor the mechanical power.
-    An inverter's inputs are its voltage and the set-points.
+    An inverter's inputs are its voltage and the set-points, and a load's or a shunt's its voltage and its scales.
     """
 
     rates: dict[Signal, Signal]  # by state
@@ -90,8 +73,8 @@ class WiredUnit:
 def wired(*models: Model) -> WiredUnit:
     rates: dict[Signal, Signal] = {}
     values: dict[Signal, Signal] = {}
-    wires = {"stabiliser": ZERO}
-    for model in sorted(models, key=lambda model: _ORDER.index(model.role)):
+    wires = {"stabiliser": ZERO, "limiter": ZERO}
+    for model in sorted(models, key=lambda model: list(KINDS).index(model.role)):
         diagram = model.diagram
         roots = [*diagram.rates.values(), *diagram.values.values(), *diagram.outputs.values()]
         own = [

@@ -32,8 +32,7 @@ from cosim.experiments.sampling import Sampler
 from cosim.experiments.shards import Job, make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
 from cosim.loop import Loop
-from cosim.reading.cases.load import load_case
-from cosim.scenario import CASE_KEYS, Scenario, frame_count, merged
+from cosim.scenario import CASE_KEYS, Scenario, as_in, frame_count, merged
 
 MAX_SHARD_BYTES = 2**30
 _SHARED = (*CASE_KEYS, "duration", "engine", "seed")
@@ -79,8 +78,8 @@ def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
 
     def set_up(run: int) -> Loop:
         scenario = Scenario(**sampler.sample(run).keys)
-        load_case(sampler.case, overrides=scenario.overrides)
-        return Loop(scenario, sampler.case, models=models)
+        case = as_in(scenario, sampler.case, models)
+        return Loop(scenario, case if scenario.devices else sampler.case, models=models)
 
     trial = jobs.rehearsals(spec, set_up)[-1]
     scenario = trial.scenario

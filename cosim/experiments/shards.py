@@ -22,10 +22,9 @@ from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.grid.variations import sources_of
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
-from cosim.reading.cases.load import load_case
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions
 from cosim.results.recorder import SIGNAL, VARIABLES
-from cosim.scenario import Scenario, frame_count
+from cosim.scenario import Scenario, as_in, frame_count
 
 EVENTS = (
     *("none", "fault", "line_trip", "line_close", "generator_trip", "load_step", "load_shed"),
@@ -113,7 +112,7 @@ def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
         row["event_time"] = min(
             [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
         )
-        loop = Loop(scenario, load_case(job.sampler.case, overrides=scenario.overrides), models=job.models)
+        loop = Loop(scenario, as_in(scenario, job.sampler.case, job.models), models=job.models)
         if loop.channels.names != job.channels.names:
             raise InputError("its PMU placement differs from the dataset's.")
         if not np.array_equal(np.arange(frame_count(scenario)) / scenario.pmu.rate, job.time):

@@ -14,9 +14,8 @@ from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Score
 from cosim.loop import Loop
-from cosim.reading.cases.load import load_case
 from cosim.results.metrics import span_errors
-from cosim.scenario import Scenario
+from cosim.scenario import Scenario, as_in
 
 Row = dict[str, Any]
 
@@ -39,7 +38,7 @@ class Trials:
                 raise InputError(f"start: {span.start:g} s is not before the end of the run.")
             for name in set(span.generators) - set(case.generators):
                 raise InputError(f"generators: {case.name} has no '{name}'. {suggest(name, case.generators)}")
-        loop = Loop(scenario, load_case(case, overrides=scenario.overrides), models=self.models)
+        loop = Loop(scenario, as_in(scenario, case, self.models), models=self.models)
         for estimator in loop.estimators:
             estimator.fails_alone = True
         return loop, span

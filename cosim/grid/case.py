@@ -2,176 +2,25 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
 
-import numpy as np
-
-from cosim.common.types import Array
-from cosim.devices.fleet import Device
-from cosim.devices.library import library
-from cosim.devices.roles import INVERTER
-from cosim.devices.states import INFINITE_INERTIA
-from cosim.errors import InputError, listing, suggest
-from cosim.grid import powerflow, standard_units
-from cosim.grid.loads import Loads, are_impedances
-from cosim.grid.network import Network
+from cosim.grid.attaching import with_loads
+from cosim.grid.equipment import Equipment
+from cosim.grid.loads import Loads
 from cosim.grid.start import OperatingPoint
-
-# The runs of a dataset are often one set of devices at many operating points.
-_records = lru_cache(maxsize=4)(standard_units.records)
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
-    network: Network
-    schedule: powerflow.Schedule
-    frequency: float
-    generator_bus: Array  # bus index
-    share: Array  # of the bus's generation: active in the real part, reactive in the imaginary
-    rating: Array  # each unit's size, pu
-    devices: tuple[Device, ...]  # a machine or an inverter for each unit, and its controls
-    notes: tuple[str, ...] = ()
-    description: Any = None  # of a case that was read from the description of one unit
-    reactive_range: Array | None = None  # (unit, 2), pu
-    reactive_limits: bool = False  # whether the power flow keeps to them
-    loads: Loads = Loads()
-    offset: Array | None = None  # what each unit gives beyond its share
-    high_side: Array | None = None  # `plant_bus`, if a unit has a step-up transformer of its own
-
-    @property
-    def name(self) -> str:
-        return self.network.name
-
-    @property
-    def buses(self) -> Array:
-        """The bus numbers."""
-        return self.network.buses
-
-    @property
-    def plant_bus(self) -> Array:
-        """The index of the bus that each unit is named for, and at which the power flow schedules its output.
-
-        It is `generator_bus`, where the terminals are, unless the unit's own step-up transformer lies between.
-        """
-        return self.generator_bus if self.high_side is None else self.high_side
-
-    @cached_property
-    def generators(self) -> tuple[str, ...]:
-        """gen30, and gen30_2 for a second unit at the bus."""
-        seen: dict[int, int] = {}
-        names = []
-        for bus in self.buses[self.plant_bus].tolist():
-            seen[bus] = seen.get(bus, 0) + 1
-            names.append(f"gen{bus}" if seen[bus] == 1 else f"gen{bus}_{seen[bus]}")
-        return tuple(names)
-
-    @cached_property
-    def titles(self) -> list[str]:
-        """For messages: gen30 (bus 30)."""
-        buses = self.buses[self.plant_bus].tolist()
-        return [f"{name} (bus {bus})" for name, bus in zip(self.generators, buses, strict=True)]
-
-    @cached_property
-    def machines(self) -> Array:
-        """A record a unit, as the standard unit on 100 MVA. Where the unit `departs` from that, it is a reduction."""
-        return _records(self.devices, tuple(self.rating.tolist()), self.frequency).copy()
-
-    @property
-    def infinite(self) -> Array:
-        """Which generators stand for an infinite bus."""
-        return self.machines["H"] >= INFINITE_INERTIA
-
-    @cached_property
-    def is_inverter(self) -> Array:
-        marked = np.zeros(len(self.rating), bool)
-        marked[[device.generator for device in self.devices if device.role == INVERTER]] = True
-        return marked
-
-    @cached_property
-    def following(self) -> Array:
-        """Which are inverters that need a voltage to follow. They have no angle of their own."""
-        return self.is_inverter & (self.machines["H"] == 0)
-
-    @property
-    def has_rotor(self) -> Array:
-        """Which are machines, whose states can be estimated."""
-        return ~(self.infinite | self.is_inverter)
-
-    @cached_property
-    def is_linear(self) -> bool:
-        """Whether the network, with all that is on it, is linear in the machines' sources."""
-        return are_impedances(self.loads) and not self.is_inverter.any()
-
+class Case(Equipment):
     def operated(self, loads: Loads, reactive_limits: bool) -> Case:
         """Itself, with all that it has worked out, if these are its own."""
-        is_same = (loads, reactive_limits) == (self.loads, self.reactive_limits)
-        return self if is_same else replace(self, loads=loads, reactive_limits=reactive_limits)
-
-    @cached_property
-    def departures(self) -> tuple[Device, ...]:
-        """The devices that the standard records do not hold."""
-        return tuple(device for device in self.devices if not standard_units.is_standard(device))
-
-    def departs(self, role: str) -> Array:
-        """Which generators have such a device in this role."""
-        return np.isin(np.arange(len(self.rating)), [d.generator for d in self.departures if d.role == role])
-
-    @cached_property
-    def _by_place(self) -> dict[tuple[int, str], Device]:
-        return {(device.generator, device.role): device for device in self.devices}
-
-    def device(self, generator: int, role: str) -> Device | None:
-        return self._by_place.get((generator, role))
-
-    @property
-    def is_declared(self) -> bool:
-        """Whether it is free of plain ANDES models, which only that engine can run."""
-        return all(device.declared for device in self.devices)
-
-    def require_declared(self, user: str, advice: str = "") -> None:
-        if counts := Counter(device.model for device in self.devices if not device.declared):
-            named = listing(f"{count} {model}" for model, count in counts.items())
-            close = suggest(next(iter(counts)), library())
-            misprint = f"{close} If not, load" if close.endswith("?") else "Load"
-            raise InputError(
-                f"{user} takes only the library's models and your own declared ones, and {self.name} has {named}. "
-                f"{misprint} yours with --models FILE, or models=[FILE]. {advice}".strip()
-            )
-
-    def require_dynamics(self) -> None:
-        if self.is_inverter.any():
-            islands = self.network.islands()[self.generator_bus]
-            if (adrift := ~np.isin(islands, islands[~self.following])).any():
-                raise InputError(
-                    f"{self.name}: {listing(np.array(self.generators)[adrift], most=5)} can only follow a voltage, and "
-                    "nothing forms one. Add a machine, or an inverter such as GFMDROOP."
-                )
-        if not len(self.rating):
-            raise InputError(
-                f"{self.name} has no dynamic model of a machine, so it serves for placement but cannot be "
-                'simulated. Use a PSS/E .raw file with dynamics = "FILE.dyr", an ANDES file, or case tables.'
-            )
-
-    def generator_index(self, bus: int, unit: int = 1) -> int:
-        here = np.flatnonzero(self.buses[self.plant_bus] == bus)
-        here = here if here.size else np.flatnonzero(self.buses[self.generator_bus] == bus)
-        if not here.size:
-            buses = listing(np.unique(self.buses[self.plant_bus]))
-            raise InputError(f"{self.name} has no generator at bus {bus}. They are at {buses}.")
-        if unit > here.size:
-            raise InputError(f"bus {bus} has no unit {unit}: it has {here.size}.")
-        return int(here[unit - 1])
-
-    def unit_called(self, name: str | int) -> int:
-        """The index of gen30, which may also be given by its bus."""
-        key = str(name).strip().lower()
-        real = [own for own, is_machine in zip(self.generators, self.has_rotor, strict=True) if is_machine]
-        if (key := key if key.startswith("gen") else f"gen{key}") not in real:
-            raise InputError(f"{self.name} has no generator '{name}'. {suggest(key, real)}")
-        return self.generators.index(key)
+        case = self if loads == self.loads else with_loads(self, loads)
+        return (
+            case
+            if reactive_limits == case.reactive_limits
+            else replace(case, reactive_limits=reactive_limits)
+        )
 
     @property
     def all_notes(self) -> list[str]:

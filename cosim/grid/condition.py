@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.devices.roles import LOAD
 from cosim.grid.case import Case
 from cosim.grid.courses import STEPS_A_CYCLE, VOLTAGE_CHANGE, Course, on_parts
 from cosim.grid.loads import by_parts
-from cosim.grid.network import Network, Shunts, with_shunts_along
+from cosim.grid.network import Network, Shunts, Taps, with_shunts_along, with_taps
 
-_OF_THE_NETWORK = ("closed", "online", "fault", "along", "load", "courses")
+_OF_THE_NETWORK = ("closed", "online", "fault", "along", "load", "courses", "taps")
 
 
 class Short(NamedTuple):
@@ -41,6 +42,7 @@ class Condition:
     along: Shunts = ()
     courses: tuple[Course, ...] = ()  # of loads
     forcing: tuple[Course, ...] = ()  # of set-points
+    taps: Taps = ()  # those that have moved
 
     @classmethod
     def initial(cls, case: Case) -> Condition:
@@ -65,8 +67,9 @@ class Condition:
         return powered[islands]
 
     def network(self, case: Case) -> Network:
-        """With any faults along its lines."""
-        return with_shunts_along(case.network, self.along) if self.along else case.network
+        """With its taps as they are, and any faults along its lines."""
+        network = with_taps(case.network, self.taps) if self.taps else case.network
+        return with_shunts_along(network, self.along) if self.along else network
 
     @property
     def are_loads_steady(self) -> bool:
@@ -78,16 +81,39 @@ class Condition:
         omega = max((course.omega for course in (*self.courses, *self.forcing)), default=0.0)
         return 2 * math.pi / omega / STEPS_A_CYCLE if omega else math.inf
 
-    def scaled_loads(self, case: Case, time: float) -> Array:
-        """By bus: each load's admittance at its first voltage, without the generation that is netted against it."""
+    def running(self, case: Case) -> Array:
+        """By unit that injects a current: whether it has not been tripped."""
+        return np.append(self.online, np.ones(len(case.at_buses), bool)) if case.at_buses else self.online
+
+    def load_multiple(self, time: float) -> Array:
+        """As `load`, with the courses."""
         multiple = self.load.copy() if self.courses else self.load
         for course in self.courses:
             multiple[course.where] = by_parts(multiple[course.where], on_parts(course.at(time), course.part))
-        return by_parts(case.initial.own_load, multiple)
+        return multiple
+
+    def scaled_loads(self, case: Case, time: float) -> Array:
+        """By bus: the admittance, at its first voltage, of the load that has no model."""
+        return by_parts(case.initial.own_load, self.load_multiple(time))
 
     def load_admittance(self, case: Case, time: float = 0.0) -> Array:
-        """The same, with that generation."""
+        """The same, with the generation that is netted against it."""
         return self.scaled_loads(case, time) + case.initial.netted
+
+    def scales(self, case: Case, time: float, drift: Array | float = 1.0) -> Array:
+        """By shunt and load that has a model: the multiples of its P and Q, as in `load`."""
+        buses, is_load = (
+            case.unit_bus[len(self.online) : case.injecting],
+            [d.role == LOAD for d in case.at_buses],
+        )
+        return (
+            np.where(is_load, (self.load_multiple(time) * drift)[buses], 1 + 1j)
+            * self.live_buses(case)[buses]
+        )
+
+    def sudden_admittance(self, case: Case, time: float) -> Array:
+        """Of the same, in a sudden change of the voltage."""
+        return case.initial.sudden_admittance * self.scales(case, time).real
 
     def set_points(self, time: float) -> tuple[Array, Array]:
         """What is added to each unit's Vref, and to its Pref."""

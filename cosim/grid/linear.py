@@ -28,7 +28,7 @@ MAX_STATES = 4000  # the state matrix is dense
 class Linear:
     """dx/dt = a·x + b·Vs, for the states that can move.
 
-    Each belongs to generator `unit`. `state` is its place among the nine of a run, or N_STATES for any other.
+    Each belongs to a `unit` of the case. `state` is its place among the nine of a run, or N_STATES for any other.
     """
 
     a: Array
@@ -61,7 +61,7 @@ def _network(case: Case) -> sparse.csc_array:
     # An admittance that falls by y for a unit relative rise of |V| draws -y·V·Re(dV/V), half of it by conj(dV).
     current, power = shares_of(case.loads)
     half = by_parts(start.own_load, current / 2 + power) * (np.abs(start.voltage) > case.loads.low_voltage)
-    y = case.network.sparse_admittance(None, shunt + start.load_admittance - half)
+    y = case.network.sparse_admittance(None, shunt + start.own_load + start.netted - half)
     c = sparse.diags_array(-half * start.voltage / start.voltage.conj())
     return sparse.block_array(
         [[y.real + c.real, c.imag - y.imag], [y.imag + c.imag, y.real - c.real]], format="csc"
@@ -79,13 +79,13 @@ def _names(generator: str, states: list[Signal]) -> list[str]:
 
 def _whole_jacobian(case: Case) -> tuple[sparse.csr_array, list[str], list[str], Array]:
     """With each state's name, signal and unit. Rows and columns are voltages and currents, Vs, and then the states."""
-    buses, first = len(case.buses), 2 * len(case.buses) + len(case.rating)
+    buses, first = len(case.buses), 2 * len(case.buses) + case.injecting
     entries, names, owners = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))], list[str](), list[int]()
-    signals: list[str] = []
-    for bank in (*banks_of(case, case.initial.fleets), *case.initial.inverters):
+    signals, start = list[str](), case.initial
+    for bank in (*banks_of(case, start.voltage, start.fleets), *start.inverters, *start.shunts_and_loads):
         (states, sensors, (rows, columns), program), units = _slopes(bank.models), bank.units.tolist()
-        own = first + len(names) + np.arange(len(units) * len(states)).reshape(len(units), -1).T
-        terminal = [case.generator_bus[units], case.generator_bus[units] + buses]
+        own = first + len(names) + np.arange(len(units) * len(states)).reshape(len(units), len(states)).T
+        terminal = [case.unit_bus[units], case.unit_bus[units] + buses]
         by = np.array(
             [
                 *own,
@@ -96,7 +96,7 @@ def _whole_jacobian(case: Case) -> tuple[sparse.csr_array, list[str], list[str],
         )
         values = program(bank.values, len(units))
         entries.append((np.array([*own, *terminal])[rows].ravel(), by[columns].ravel(), values.ravel()))
-        names += [name for unit in units for name in _names(case.generators[unit], states)]
+        names += [name for unit in units for name in _names(case.unit_names[unit], states)]
         signals += [state.name for state in states] * len(units)
         owners += np.repeat(units, len(states)).tolist()
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
@@ -112,7 +112,7 @@ def linearise(case: Case) -> Linear:
     """From the models' own derivatives, with no limit or dead band in force."""
     case.require_declared("linear analysis")
     whole, names, signals, unit = _whole_jacobian(case)
-    grid, first = slice(2 * len(case.buses)), 2 * len(case.buses) + len(case.rating)
+    grid, first = slice(2 * len(case.buses)), 2 * len(case.buses) + case.injecting
     state = np.array(
         [STATES.index(own) if (own := name.partition(".")[2]) in STATES else N_STATES for name in names], int
     )
@@ -120,6 +120,7 @@ def linearise(case: Case) -> Linear:
     m = case.machines
     classical = (m["xd"] == m["xd1"]) & (m["xq"] == m["xq1"]) & ~case.departs(MACHINE) & ~case.is_inverter
     classical &= [case.device(k, EXCITER) is None for k in range(len(m))]
+    classical = np.append(classical, np.zeros(len(case.at_buses), bool))
     moves = (abs(whole[first:]).sum(axis=1) > 0) & ~(classical[unit] & np.isin(state, (EQ1, ED1)))
     kept = np.array(sorted(np.flatnonzero(moves), key=lambda k: (state[k], unit[k])), int)
     if not 0 < len(kept) <= MAX_STATES:
@@ -129,7 +130,7 @@ def linearise(case: Case) -> Linear:
             + " The overrides governors = false and stabilisers = false leave fewer."
             * bool(len(kept))
         )
-    columns = np.concatenate([first + kept, np.arange(grid.stop, first)])
+    columns = np.concatenate([first + kept, grid.stop + np.arange(len(m))])
     rates, factors = (
         whole[first + kept],
         splu(sparse.csc_array(_network(case) - whole[grid, grid])),

@@ -35,6 +35,8 @@ class Loads(Shares):
 
     q: Shares | None = None
     low_voltage: Annotated[Number, Field(ge=0.3, le=0.95)] = 0.7
+    motor: Share = 0.0  # of each load; the other keys are for the rest
+    frequency: Annotated[Number, Field(ge=-10, le=10)] = 0.0  # the rise of P for each pu
 
 
 def loads_of(given: Loads | dict[str, Any] | None) -> Loads:

@@ -17,6 +17,7 @@ BASE_MVA = 100.0
 MAX_BUSES = 20_000
 
 Shunts = tuple[tuple[int, float, complex], ...]  # each a branch, a position from its start, and an admittance
+Taps = tuple[tuple[int, float], ...]  # each a branch, and the size of its ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +146,14 @@ class Network:
     @cached_property
     def _islands(self) -> dict[bytes, Array]:
         return {}
+
+
+@lru_cache(maxsize=8)
+def with_taps(network: Network, taps: Taps) -> Network:
+    tap = network.tap.astype(complex)
+    for branch, ratio in taps:
+        tap[branch] *= ratio / abs(tap[branch])
+    return replace(network, tap=tap, transformer=network.is_transformer)
 
 
 @lru_cache(maxsize=8)

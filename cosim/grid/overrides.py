@@ -19,7 +19,9 @@ from cosim.grid.case import Case
 from cosim.grid.network import BASE_MVA
 from cosim.grid.powerflow import PQ
 from cosim.grid.unit_overrides import (
+    attached_reached,
     check_changes,
+    override_attached,
     override_units,
     parameter_names,
     split_owner,
@@ -106,6 +108,9 @@ class _Buses:
         ]
         self._size, self._holds = np.abs(schedule.voltage), schedule.kind != PQ
         self._generates = np.bincount(case.plant_bus, minlength=len(load)) > 0
+        self._generates[
+            [case.unit_bus[d.generator] for d in case.at_buses if d.site and d.site.generation_share]
+        ] = True
         parts = load, load.real, load.imag, generation.real, self._size, shunt.real, shunt.imag
         self._parts = dict(zip(_OF_BUSES, parts, strict=True))
 
@@ -167,6 +172,10 @@ def of_the_network(overrides: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unknown(case: Case, name: str) -> InputError:
+    if having := [
+        case.unit_names[d.generator] for d in case.attached if name.lower() in map(str.lower, d.parameters)
+    ]:
+        return InputError(f"no device there has {name}. Those that do are {listing(having, most=8)}.")
     close = suggest(name, [*parameter_names(case.devices).values(), *_OF_BUSES, *_OF_LINES, *SWITCHES])
     models = listing(dict.fromkeys(d.model for d in case.devices), most=8)
     advice = close if close.endswith("?") else f"The case's models are {models}. Is one missing?"
@@ -189,6 +198,9 @@ def one_apiece(case: Case, key: str, is_factor: bool, usual: Sequence[int]) -> d
             return {str(bus): f"bus{bus}.{spelt}" for bus in case.buses[where].tolist()}
         if name in (*_OF_LINES, *SWITCHES):
             raise InputError("a variable with `each` is for a parameter of generators or of buses.")
+        if attached := attached_reached(case, pattern, name):
+            own = (case.unit_names[device.generator] for device in attached)
+            return {each.removeprefix("bus").replace(".", "_"): f"{each}.{spelt}" for each in own}
         if name not in parameter_names(case.devices):
             raise _unknown(case, spelt)
         pattern, owner = split_owner(case, pattern)
@@ -197,10 +209,15 @@ def one_apiece(case: Case, key: str, is_factor: bool, usual: Sequence[int]) -> d
     return {own.removeprefix("gen"): ".".join(filter(None, (own, owner, spelt))) for own in names}
 
 
+def checked(overrides: dict[str, Any]) -> dict[str, Any]:
+    """With flat keys."""
+    with at("overrides"):
+        return _checked(overrides)
+
+
 def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
     """Keys are like gen2.H, bus5.p_load_mw and line5-7.x_pu. The name may be a pattern, or left out to mean all."""
-    with at("overrides"):
-        overrides = _checked(overrides)
+    overrides = checked(overrides)
     original, of_units, buses = case, parameter_names(case.devices), None
     for key, setting in overrides.items():
         pattern, _, name = key.lower().rpartition(".")
@@ -210,7 +227,9 @@ def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
                 buses.override(pattern, name, setting)
             elif name in _OF_LINES:
                 case = _override_lines(case, pattern, name, setting)
-            elif name in of_units:
+            elif targets := attached_reached(case, pattern, name):
+                case = override_attached(case, targets, name, setting)
+            elif name in of_units and not (case.attached and pattern.startswith(("bus", "line"))):
                 pattern, owner = split_owner(case, pattern)
                 case = override_units(
                     case, _chosen(pattern, case.generators) & ~original.infinite, owner, name, setting

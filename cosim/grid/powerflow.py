@@ -33,6 +33,9 @@ class Schedule:
     load: Array
     generation: Array
     reactive_range: Array | None = None  # (bus, 2): the least and the most that its generators can give
+    is_marked: Array | None = (
+        None  # whether the file marks it as PV, though nothing there may hold its voltage
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import listing
+from cosim.grid.equipment import Equipment
 from cosim.grid.network import BASE_MVA
 from cosim.grid.powerflow import SLACK
-
-if TYPE_CHECKING:
-    from cosim.grid.case import Case
 
 _SLIGHT = 1e-3  # pu; files round their values
 _MOST_NAMED = 1000
 
 
-def shared_within_limits(case: Case, reactive: Array) -> Array:
+def shared_within_limits(case: Equipment, reactive: Array) -> Array:
     """By unit: what one cannot give goes to the others at its bus, by their ratings."""
     if case.reactive_range is None:
         return reactive
@@ -32,7 +28,7 @@ def shared_within_limits(case: Case, reactive: Array) -> Array:
     return reactive
 
 
-def limit_notes(case: Case, reactive: Array) -> list[str]:
+def limit_notes(case: Equipment, reactive: Array) -> list[str]:
     if case.reactive_range is None or not np.isfinite(case.reactive_range).any():
         return [f"{case.name} gives no reactive limits, so none is enforced."] * case.reactive_limits
 

@@ -48,9 +48,11 @@ def _seen_from(network: Network, closed: Array, shunt: Array, short: Short) -> c
 
 
 def _negative(case: Case, condition: Condition, short: Short) -> complex:
-    shunt = condition.load_admittance(case, _start_of_courses(condition))
-    np.add.at(shunt, case.generator_bus, _stators(case) * condition.online)
-    return _seen_from(replace(case.network, tap=case.network.tap.conj()), condition.closed, shunt, short)
+    shunt = condition.load_admittance(case, time := _start_of_courses(condition))
+    units = np.append(_stators(case) * condition.online, condition.sudden_admittance(case, time))
+    np.add.at(shunt, case.unit_bus[: case.injecting], units)
+    network = replace(condition, along=()).network(case)
+    return _seen_from(replace(network, tap=network.tap.conj()), condition.closed, shunt, short)
 
 
 def _start_of_courses(condition: Condition) -> float:

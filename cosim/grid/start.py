@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.fleet import Device, Fleet
 from cosim.devices.library import Model
-from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER_ROLES, MACHINE
+from cosim.devices.roles import BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LOAD, MACHINE, SHUNT
 from cosim.devices.standard import steady_state
 from cosim.devices.states import VALVE, VR
-from cosim.errors import at
+from cosim.errors import InputError, at, listing
 from cosim.grid import powerflow
+from cosim.grid.attaching import load_notes
+from cosim.grid.equipment import Equipment
+from cosim.grid.loads import by_parts
 from cosim.grid.reactive import limit_notes, shared_within_limits
 from cosim.grid.wired_units import Bank, banks_of
-
-if TYPE_CHECKING:
-    from cosim.grid.case import Case
 
 # What a control needs of its machine to start.
 MACHINE_WIRES = (
@@ -36,6 +36,7 @@ MACHINE_WIRES = (
     "field_voltage",
     "mechanical_power",
 )
+_MOST_ROUNDS, _BALANCED = 100, 1e-10  # and pu
 
 
 def by_model(devices: Iterable[Device]) -> dict[Model, list[Device]]:
@@ -47,9 +48,9 @@ def by_model(devices: Iterable[Device]) -> dict[Model, list[Device]]:
     return groups
 
 
-def measured_buses(case: Case, devices: list[Device], parameter: str) -> Array:
+def measured_buses(case: Equipment, devices: list[Device], parameter: str) -> Array:
     """The index of the bus that each device names in this parameter."""
-    buses = case.generator_bus[[device.generator for device in devices]]
+    buses = case.unit_bus[[device.generator for device in devices]]
     for position, device in enumerate(devices):
         if number := device.parameters[parameter]:
             with at(f"{case.titles[device.generator]}, {device.model}, {parameter}"):
@@ -58,7 +59,7 @@ def measured_buses(case: Case, devices: list[Device], parameter: str) -> Array:
 
 
 def start_fleet(
-    case: Case, model: Model, devices: list[Device], wires: Mapping[str, Array], voltage: Array
+    case: Equipment, model: Model, devices: list[Device], wires: Mapping[str, Array], voltage: Array
 ) -> Fleet:
     """`wires` are by device, and `voltage` is by bus."""
     wires = dict(wires)
@@ -78,7 +79,7 @@ def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:
     }
 
 
-def _at_terminals(case: Case, voltage: Array, power: Array) -> tuple[Array, Array]:
+def _at_terminals(case: Equipment, voltage: Array, power: Array) -> tuple[Array, Array]:
     """The power flow gives a unit's output beyond its own step-up transformer, whose losses the unit also makes."""
     network, units = case.network, np.flatnonzero(case.plant_bus != case.generator_bus)
     high, low = case.plant_bus[units], case.generator_bus[units]
@@ -90,13 +91,47 @@ def _at_terminals(case: Case, voltage: Array, power: Array) -> tuple[Array, Arra
     return voltage, power
 
 
-class OperatingPoint:
-    """`voltage` and the three admittances are by bus, and `power` by generator. The rest is worked out on demand."""
+def tapped_branches(case: Equipment, devices: Iterable[Device]) -> Array:
+    return np.array([case.network.branch_index(*d.site.line) for d in devices if d.site and d.site.line], int)
 
-    def __init__(self, case: Case) -> None:
+
+def _of_generation(case: Equipment, generation: Array) -> Array:
+    """By shunt and load: its part of its bus's generation."""
+    shares, offsets = np.array([(d.site.generation_share, d.site.offset) for d in case.at_buses if d.site]).T
+    return by_parts(generation[case.unit_bus[len(case.rating) : case.injecting]], shares) + offsets
+
+
+def _bus_fleets(case: Equipment, voltage: Array, generation: Array) -> list[Fleet]:
+    """Each is offered its share of the load, or of the generation."""
+    if not case.at_buses:
+        return []
+    buses, shares = (
+        case.unit_bus[len(case.rating) : case.injecting],
+        [d.site.load_share for d in case.at_buses if d.site],
+    )
+    offered = _of_generation(case, generation) - by_parts(case.schedule.load[buses], np.array(shares))
+    wires, fleets = terminal_wires(voltage[buses], offered), []
+    for model, devices in by_model(case.at_buses).items():
+        chosen = [device.generator - len(case.rating) for device in devices]
+        with at(case.name, ", "):
+            fleets.append(
+                start_fleet(case, model, devices, {n: v[chosen] for n, v in wires.items()}, voltage)
+            )
+    return fleets
+
+
+class OperatingPoint:
+    """`voltage` and the three admittances are by bus, and `power` by generator. The rest is worked out on demand.
+
+    `own_load` is the load that has no model, and `netted` the generation. `load_admittance` has those that do too.
+    """
+
+    voltage: Array
+
+    def __init__(self, case: Equipment) -> None:
         self._case = case
-        with at(case.name):
-            self.voltage, generation = powerflow.remembered[case.reactive_limits](case.network, case.schedule)
+        self._of_shunts: Array | float = 0.0  # by bus, the generation that is a compensator's
+        generation, injected = self._solve()
         at_bus = generation[case.plant_bus]
         self.power = at_bus.real * case.share.real + 1j * at_bus.imag * case.share.imag
         if case.offset is not None:
@@ -105,13 +140,67 @@ class OperatingPoint:
             self.power.imag = shared_within_limits(case, self.power.imag)
         self._scheduled_reactive = self.power.imag.copy()
         # Generation that no machine accounts for is netted against the load.
-        netted = generation.copy()
+        netted = generation - self._of_shunts
         np.subtract.at(netted, case.plant_bus, self.power)
         if case.high_side is not None:
             self.voltage, self.power = _at_terminals(case, self.voltage.copy(), self.power)
         netted[np.abs(netted) < 1e-8] = 0
-        self.own_load, self.netted = np.conj([case.schedule.load, -netted]) / np.abs(self.voltage) ** 2
+        square = np.abs(self.voltage) ** 2
+        self.own_load, self.netted = np.conj([case.schedule.load + injected[LOAD], -netted]) / square
         self.load_admittance = self.own_load + self.netted
+        if case.at_buses:
+            self.load_admittance -= np.conj(injected[LOAD] + injected[SHUNT]) / square
+
+    def _solve(self) -> tuple[Array, dict[str, Array]]:
+        """By bus: the generation, and what the shunts and the loads inject.
+
+        What a shunt draws at rest may depend on the voltage, so the power flow is solved until the two agree.
+        """
+        case, schedule = self._case, self._case.schedule
+        for _ in range(_MOST_ROUNDS):
+            with at(case.name):
+                self.voltage, generation = powerflow.remembered[case.reactive_limits](case.network, schedule)
+            self.bus_fleets = _bus_fleets(case, self.voltage, generation)
+            injected = {role: np.zeros(len(generation), complex) for role in BUS_ROLES}
+            if not self.bus_fleets:
+                return generation, injected
+            scheduled = np.zeros(len(generation), complex)
+            np.add.at(
+                scheduled, case.unit_bus[len(case.rating) : case.injecting], _of_generation(case, generation)
+            )
+            for fleet in self.bus_fleets:
+                power = fleet.wire("electrical_power") + 1j * fleet.wire("reactive_power")
+                np.add.at(injected[fleet.model.role], case.unit_bus[fleet.units], power)
+            load = case.schedule.load - (injected[SHUNT] - scheduled)
+            if np.abs(load - schedule.load).max() < _BALANCED:
+                self._of_shunts = scheduled
+                return generation, injected
+            schedule = replace(schedule, load=load)
+        names = listing((case.titles[d.generator] for d in case.at_buses if d.role == SHUNT), most=5)
+        raise InputError(f"{case.name}: the power flow does not settle with what {names} draws at rest.")
+
+    @cached_property
+    def shunts_and_loads(self) -> list[Bank]:
+        return banks_of(self._case, self.voltage, self.bus_fleets)
+
+    @cached_property
+    def sudden_admittance(self) -> Array:
+        """By shunt and load that has a model."""
+        admittance = np.zeros(self._case.injecting, complex)
+        for bank in self.shunts_and_loads:
+            admittance[bank.units] = bank.admittance
+        return admittance[len(self.power) :]
+
+    @cached_property
+    def tap_fleets(self) -> list[Fleet]:
+        case, fleets = self._case, []
+        for model, devices in by_model(case.attached[len(case.at_buses) :]).items():
+            branches, buses = tapped_branches(case, devices), case.unit_bus[[d.generator for d in devices]]
+            wires = {"voltage": np.abs(self.voltage[buses]), "ratio": np.abs(case.network.tap[branches])}
+            wires["raising"] = np.where(case.network.start[branches] == buses, 1.0, -1.0)
+            with at(case.name, ", "):
+                fleets.append(start_fleet(case, model, devices, wires, self.voltage))
+        return fleets
 
     @cached_property
     def fleets(self) -> list[Fleet]:
@@ -150,7 +239,7 @@ class OperatingPoint:
 
     @cached_property
     def inverters(self) -> list[Bank]:
-        return banks_of(self._case, self.inverter_fleets)
+        return banks_of(self._case, self.voltage, self.inverter_fleets)
 
     @cached_property
     def deaf(self) -> set[tuple[int, str]]:
@@ -166,8 +255,9 @@ class OperatingPoint:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        started = (note for fleet in (*self.fleets, *self.inverter_fleets) for note in fleet.notes)
-        return *limit_notes(self._case, self._scheduled_reactive), *started
+        fleets = (*self.fleets, *self.inverter_fleets, *self.bus_fleets, *self.tap_fleets)
+        started = (note for fleet in fleets for note in fleet.notes)
+        return *limit_notes(self._case, self._scheduled_reactive), *load_notes(self._case), *started
 
     @cached_property
     def _standard(self) -> tuple[Array, Array, Array, Array]:

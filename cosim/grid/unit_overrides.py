@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.fleet import Device, refuse_bad_values, values_of
 from cosim.devices.library import library
-from cosim.devices.roles import ALL_ROLES, EXCITER, GOVERNOR, MACHINE, STABILISER, SYSTEM_MVA
+from cosim.devices.roles import EXCITER, GENERATOR_ROLES, GOVERNOR, LIMITER, MACHINE, STABILISER, SYSTEM_MVA
 from cosim.devices.standard import FIELDS
 from cosim.errors import InputError, listing
 from cosim.grid.case import Case
@@ -42,8 +43,8 @@ def split_owner(case: Case, pattern: str) -> tuple[str, str]:
     """From gen2.exciter or gen2.sexs to the generators' pattern, and the role or model if there is one."""
     rest, _, last = pattern.rpartition(".")
     owners = {
-        *ALL_ROLES,
-        *(name.lower() for name in library()),
+        *GENERATOR_ROLES,
+        *(name.lower() for name, model in library().items() if model.role in GENERATOR_ROLES),
         *(device.model.lower() for device in case.devices),
     }
     return (rest, last) if last in owners else (pattern, "")
@@ -105,9 +106,34 @@ def override_units(case: Case, where: Array, owner: str, name: str, setting: Any
     )
 
 
+def attached_reached(case: Case, pattern: str, name: str) -> list[Device]:
+    """Those that bus5.motor.H, bus5.H, motor.H or cim5bl.H means. H alone is the generators', if any has one."""
+    if not case.attached or (
+        pattern.strip("*") == "" and any(m.spelling(name) for m in by_model(case.devices))
+    ):
+        return []
+
+    def fits(device: Device) -> bool:
+        place, _, own = case.unit_names[device.generator].partition(".")
+        kinds = own, device.model.lower(), device.label
+        names = place, *kinds, *(f"{place}.{kind}" for kind in kinds)
+        return any(fnmatchcase(each, pattern or "*") for each in names)
+
+    return [d for d in case.attached if d.declared and d.declared.spelling(name) and fits(d)]
+
+
+def override_attached(case: Case, targets: list[Device], name: str, setting: Any) -> Case:
+    chosen = set(targets)
+    return replace(
+        case, attached=tuple(_changed(d, name, setting) if d in chosen else d for d in case.attached)
+    )
+
+
 def check_changes(before: Case, after: Case) -> None:
-    untouched = set(before.devices)
-    for model, devices in by_model(d for d in after.devices if d not in untouched).items():
+    untouched = {*before.devices, *before.attached}
+    for model, devices in by_model(
+        d for d in (*after.devices, *after.attached) if d not in untouched
+    ).items():
         titles = [after.titles[device.generator] for device in devices]
         refuse_bad_values(model, values_of(model, devices, after.frequency), titles.__getitem__)
 
@@ -116,7 +142,7 @@ def switch_off(case: Case, overrides: dict[str, Any]) -> Case:
     """A classical machine is a constant voltage behind X'd, with constant torque."""
     classical = overrides.get("classical", False)
     gone = {role for role in (EXCITER, GOVERNOR, STABILISER) if not overrides.get(f"{role}s", not classical)}
-    gone |= {STABILISER} if EXCITER in gone else set()
+    gone |= {STABILISER, LIMITER} if EXCITER in gone else set()
     devices = [
         device
         for device in case.devices

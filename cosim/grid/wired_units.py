@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cache, cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,28 +12,26 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Fleet
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
-from cosim.devices.roles import wire
+from cosim.devices.roles import BUS_ROLES, SIZE, wire
 from cosim.devices.signals import Signal, jacobian, substitute, unlimited
 from cosim.devices.wiring import wired
-
-if TYPE_CHECKING:
-    from cosim.grid.case import Case
+from cosim.grid.equipment import Equipment
 
 _TERMINAL = (wire("v_real"), wire("v_imag"))
 _COMMANDS = (wire("voltage_change"), wire("power_change"))
-_WEAK_GRID = 0.5  # pu of reactance on the inverter's base
+_WEAK_GRID = 0.5  # pu of reactance on the unit's base
 
 
-def measured_bus(case: Case, unit: int, sensor: Signal) -> int:
+def measured_bus(case: Equipment, unit: int, sensor: Signal) -> int:
     """The index of the bus whose voltage this wire of a wired unit carries."""
     role, _, name = sensor.name.partition("/<")
     number = case.device(unit, role).parameters[name.partition(".")[0]]  # type: ignore[union-attr]
-    return case.network.bus_index(int(number)) if number else int(case.generator_bus[unit])
+    return case.network.bus_index(int(number)) if number else int(case.unit_bus[unit])
 
 
 @cache
 def _slopes(models: tuple[Model, ...]) -> tuple[Array, Program]:
-    """Of an inverter's rates and current, by its states, its voltage and its set-points. Sensors are at its bus."""
+    """Of such a unit's rates and current, by its states, its voltage and its set-points. Sensors are at its bus."""
     unit = wired(*models)
     own = {sensor: _TERMINAL[sensor.name.endswith("imag")] for sensor in unit.sensors}
     roots = unlimited(substitute([*unit.rates.values(), unit.wires["i_real"], unit.wires["i_imag"]], own))
@@ -45,7 +42,7 @@ def _slopes(models: tuple[Model, ...]) -> tuple[Array, Program]:
 class Bank:
     """`values` has each fleet's, under their own names and under those of the wired unit."""
 
-    def __init__(self, case: Case, fleets: tuple[Fleet, ...], units: list[int]) -> None:
+    def __init__(self, case: Equipment, voltage: Array, fleets: tuple[Fleet, ...], units: list[int]) -> None:
         self.models, self.units, self._case = tuple(fleet.model for fleet in fleets), np.array(units), case
         self.values: dict[str, Array] = {}
         for fleet in fleets:
@@ -53,7 +50,7 @@ class Bank:
             chosen = [position[unit] for unit in units]
             own = {name: array[chosen] for name, array in fleet.values.items()}
             self.values |= own | {f"{fleet.model.role}/{name}": array for name, array in own.items()}
-        voltage = case.initial.voltage[case.generator_bus[units]]
+        voltage = voltage[case.unit_bus[units]]
         self.values |= {_TERMINAL[0].name: voltage.real, _TERMINAL[1].name: voltage.imag}
 
     def __len__(self) -> int:
@@ -62,22 +59,41 @@ class Bank:
     @cached_property
     def states(self) -> Array:
         """(unit, state)."""
-        return np.array([self.values[state.name] for state in wired(*self.models).rates]).T
+        rows = [self.values[state.name] for state in wired(*self.models).rates]
+        return np.array(rows).reshape(len(rows), len(self)).T
 
     def offset_of(self, model: Model) -> int:
         """Where its states begin among the unit's."""
         roles = [state.name.partition("/")[0] for state in wired(*self.models).rates]
-        return roles.index(model.role)
+        return roles.index(model.role) if model.diagram.rates else 0
 
     def buses_of(self, sensor: Signal) -> Array:
         return np.array([measured_bus(self._case, unit, sensor) for unit in self.units.tolist()])
 
-    @cached_property
-    def _jacobian(self) -> Array:
+    def _jacobian_at(self, states: dict[str, Array]) -> Array:
         (rows, columns), program = _slopes(self.models)
         matrix = np.zeros((len(self), (size := self.states.shape[1]) + 2, size + 4))
-        matrix[:, rows, columns] = program(self.values, len(self)).T
+        matrix[:, rows, columns] = program(self.values | states, len(self)).T
         return np.nan_to_num(matrix, posinf=0, neginf=0)
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        return self._jacobian_at({})
+
+    @property
+    def power(self) -> Array:
+        """What each injects at rest."""
+        return self.values[wire("electrical_power").name] + 1j * self.values[wire("reactive_power").name]
+
+    @property
+    def admittance(self) -> Array:
+        """What each draws in a sudden change of its voltage: for a motor, that of its locked rotor."""
+        (a, b), (c, d) = self._jacobian[:, -2:, -4:-2].transpose(1, 2, 0)
+        sudden, steady = (
+            -((a + d) + 1j * (c - b)) / 2,
+            -self.power.conj() / self.values[wire("voltage").name] ** 2,
+        )
+        return np.where(np.abs(sudden) > np.abs(steady), sudden, steady)
 
     @property
     def decay_rates(self) -> Array:
@@ -86,15 +102,25 @@ class Bank:
 
     @property
     def fastest_rates(self) -> Array:
-        """By inverter, in 1/s. Its loops close through the grid, so it is tried on a stiff one and on a weak one."""
-        (a, b), (c, d) = (
-            np.split(rows[..., :-2], [-2], axis=2) for rows in np.split(self._jacobian, [-2], axis=1)
-        )
-        grid = np.array([[0, -1], [1, 0]]) * (_WEAK_GRID / self._case.rating[self.units])[:, None, None]
+        """By unit, in 1/s. A load or a shunt is also tried with its states at their limits, as in a stalled motor."""
+        matrices = [self._jacobian]
+        if self.models[0].role in BUS_ROLES:
+            for state, value in wired(*self.models).values.items():
+                bounds = Program(value.args[1:] if value.op == "limit" else ())(self.values, len(self))
+                matrices += [self._jacobian_at({state.name: own}) for own in bounds if np.isfinite(own).all()]
+        return np.max([self._fastest_of(matrix) for matrix in matrices], axis=0)
+
+    def _fastest_of(self, matrix: Array) -> Array:
+        """Its loops close through the grid, so it is tried on a stiff one and on a weak one."""
+        (a, b), (c, d) = (np.split(rows[..., :-2], [-2], axis=2) for rows in np.split(matrix, [-2], axis=1))
+        if self.models[0].role in BUS_ROLES:
+            size = np.maximum(self.values[SIZE.name], np.abs(self.power))
+        else:
+            size = self._case.rating[self.units]
+        grid = np.array([[0, -1], [1, 0]]) * (_WEAK_GRID / size)[:, None, None]
         weak = a + b @ np.linalg.solve(np.eye(2) - grid @ d, grid @ c)
-        return np.abs(np.hstack([np.linalg.eigvals(a), np.linalg.eigvals(weak), self.decay_rates])).max(
-            axis=1
-        )
+        rates = np.linalg.eigvals(a), np.linalg.eigvals(weak), np.diagonal(a, axis1=1, axis2=2)
+        return np.abs(np.hstack(rates)).max(axis=1, initial=0.0)
 
     def reads(self, command: str) -> Array:
         """Which inverters have such a set-point. A dead band may hide it from the slopes at rest."""
@@ -106,13 +132,13 @@ class Bank:
         ).any(axis=0)
 
 
-def banks_of(case: Case, fleets: Iterable[Fleet]) -> list[Bank]:
+def banks_of(case: Equipment, voltage: Array, fleets: Iterable[Fleet]) -> list[Bank]:
     """Without the infinite buses."""
     of_unit, kinds = defaultdict(list), defaultdict(list)
     for fleet in fleets:
         for unit in fleet.units.tolist():
             of_unit[unit].append(fleet)
     for unit in sorted(of_unit):
-        if not case.infinite[unit]:
+        if unit >= len(case.rating) or not case.infinite[unit]:
             kinds[tuple(of_unit[unit])].append(unit)
-    return [Bank(case, own, units) for own, units in kinds.items()]
+    return [Bank(case, voltage, own, units) for own, units in kinds.items()]

@@ -6,44 +6,14 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from cosim.devices.diagram import OUTPUT
 from cosim.devices.fleet import Device
-from cosim.devices.roles import (
-    ALL_ROLES,
-    EXCITER,
-    GOVERNOR,
-    INVERTER,
-    INVERTER_CONTROL,
-    MACHINE,
-    PLANT_CONTROL,
-    STABILISER,
-    SYSTEM_MVA,
-)
+from cosim.devices.kinds import KINDS
+from cosim.devices.roles import ALL_ROLES, EXCITER, GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import MODELS
 from cosim.devices.states import STATES
 from cosim.errors import InputError, suggest
 from cosim.grid.case import Case
 
-# The signals that are not states, and the wires that carry them.
-_OUTPUTS = {
-    MACHINE: {
-        "id": "i_d",
-        "iq": "i_q",
-        "vd": "v_d",
-        "vq": "v_q",
-        "vt": "voltage",
-        "pe": "electrical_power",
-        "ifd": "field_current",
-        "efd": "field_voltage",
-        "tm": "mechanical_power",
-    },
-    EXCITER: {"efd": OUTPUT[EXCITER]},
-    GOVERNOR: {"tm": OUTPUT[GOVERNOR]},
-    STABILISER: {"vs": OUTPUT[STABILISER]},
-    INVERTER: {"vt": "voltage", "pe": "electrical_power", "qe": "reactive_power"},
-    INVERTER_CONTROL: {"ipcmd": "active_current", "iqcmd": "reactive_current"},
-    PLANT_CONTROL: {},
-}
 _ON_SYSTEM_BASE = ("i_d", "i_q", "electrical_power", "reactive_power", "mechanical_power")
 
 
@@ -103,12 +73,12 @@ def unit_signals(case: Case, unit: int) -> Iterator[tuple[str, Place]]:
             unit, device.role, wire=wire, scale=SYSTEM_MVA / device.mva if wire in _ON_SYSTEM_BASE else 1.0
         )
         for device in devices
-        for name, wire in _OUTPUTS[device.role].items()
+        for name, wire in KINDS[device.role].shown.items()
     }
     taken: set[str] = set()
     for device in devices:
         for position, name in enumerate(device.declared.diagram.rates if device.declared else ()):
-            is_output = name in _OUTPUTS[device.role] and device.role != MACHINE
+            is_output = name in KINDS[device.role].shown and device.role != MACHINE
             if not is_output:
                 yield (
                     f"{device.role}.{name}" if name in taken | outputs.keys() else name,
@@ -118,18 +88,27 @@ def unit_signals(case: Case, unit: int) -> Iterator[tuple[str, Place]]:
     yield from outputs.items()
 
 
+def _owner(case: Case, place: Place) -> str:
+    """Like gen34.exciter, or bus5.cim5bl."""
+    device = case.device(place.unit, place.role)
+    return (
+        f"{device.site_name}.{device.model}"
+        if device and device.site
+        else f"{case.unit_names[place.unit]}.{place.role}"
+    )
+
+
 def recorded(case: Case, patterns: Sequence[str]) -> dict[str, Place]:
-    """The signals that fit any pattern, as gen34.vr or as gen34.exciter.vr."""
+    """The signals that fit any pattern, as gen34.vr, gen34.exciter.vr or bus5.motor.speed."""
     if not patterns:
         return {}
     every = {
         f"{generator}.{name}": place
-        for unit, generator in enumerate(case.generators)
+        for unit, generator in enumerate(case.unit_names)
         for name, place in unit_signals(case, unit)
     }
     in_full = {
-        name: f"{case.generators[p.unit]}.{p.role}.{name.rpartition('.')[2]}".lower()
-        for name, p in every.items()
+        name: f"{_owner(case, place)}.{name.rpartition('.')[2]}".lower() for name, place in every.items()
     }
     chosen: set[str] = set()
     for index, pattern in enumerate(patterns):

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from cosim.devices import Signal, at_start, lag, maximum, minimum, refuse, remark, sqrt, where
-from cosim.devices.inverter_roles import Terminal
+from cosim.devices.kinds.inverter import Terminal
 from cosim.devices.signals import Value, hypot
 
 from ._parts import band, below, between, clip, divisor, limit_if, stoppable_lag, stoppable_pi

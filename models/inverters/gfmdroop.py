@@ -15,7 +15,7 @@ from cosim.devices import (
     state,
 )
 from cosim.devices.blocks import SWITCHING_TIME
-from cosim.devices.inverter_roles import Injection, Inverter, Terminal
+from cosim.devices.kinds.inverter import Injection, Inverter, Terminal
 from cosim.devices.signals import atan2, hypot
 
 from ._parts import stoppable_pi

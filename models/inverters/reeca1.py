@@ -14,7 +14,7 @@ from cosim.devices import (
     remark,
     where,
 )
-from cosim.devices.inverter_roles import InverterControl, Terminal
+from cosim.devices.kinds.inverter import InverterControl, Terminal
 from cosim.devices.signals import signal
 
 from ._electrical import currents, sensed

@@ -1,7 +1,7 @@
 import math
 
 from cosim.devices import Bus, Choice, Limits, Parameter, Seconds, Signal, minimum
-from cosim.devices.inverter_roles import InverterControl, Terminal
+from cosim.devices.kinds.inverter import InverterControl, Terminal
 
 from ._electrical import currents, sensed
 

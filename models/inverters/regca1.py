@@ -16,7 +16,7 @@ from cosim.devices import (
     where,
 )
 from cosim.devices.blocks import SWITCHING_TIME, present
-from cosim.devices.inverter_roles import Injection, Inverter, Terminal
+from cosim.devices.kinds.inverter import Injection, Inverter, Terminal
 from cosim.devices.signals import cos, sin
 
 from ._parts import clip

@@ -13,7 +13,7 @@ from cosim.devices import (
     maximum,
     where,
 )
-from cosim.devices.inverter_roles import PlantControl, Terminal
+from cosim.devices.kinds.inverter import PlantControl, Terminal
 from cosim.devices.signals import hypot
 
 from ._parts import band, below, between, divisor, limit_if, stoppable_pi

@@ -8,7 +8,7 @@ import stepped
 from bench import typical
 from playback import integrate, started
 
-from cosim.devices.diagram import GOALS
+from cosim.devices.kinds import KINDS
 
 TIMES = np.arange(0, 4.001, 0.02)
 
@@ -33,7 +33,7 @@ def compare(name, diagram, values, inputs, within=0.012, wires=None):
     """
     wires = inputs | (wires or {})
     fleet = started(name, values, {key: float(each(0.0)) for key, each in wires.items()})
-    outputs = [fleet.model.diagram.outputs[key] for key in GOALS[fleet.model.role]]
+    outputs = [fleet.model.diagram.outputs[key] for key in KINDS[fleet.model.role].holds]
     ours = integrate(
         fleet, TIMES, lambda time, _: {key: each(time) for key, each in wires.items()}, outputs, step=0.004
     )

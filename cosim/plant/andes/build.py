@@ -15,7 +15,7 @@ from andes.core.discrete import Limiter
 
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model, andes_classes, library, listed, read_module
-from cosim.devices.roles import MACHINE, ROLES, STABILISER
+from cosim.devices.roles import LIMITER, MACHINE, ROLES, STABILISER
 from cosim.devices.stiffness import decay_rates
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.case import Case
@@ -121,7 +121,7 @@ def _links(case: Case, device: Device) -> dict[str, Any]:
     if device.role == MACHINE:
         return _connection(case, unit)
     return {"idx": unit, "name": case.generators[unit], "syn": unit} | (
-        {"avr": unit} if device.role == STABILISER else {}
+        {"avr": unit} if device.role in (STABILISER, LIMITER) else {}
     )
 
 
@@ -224,7 +224,8 @@ def _moved_limits(system: Any) -> tuple[str, ...]:
 def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str, ...]]:
     """The System at rest, with every branch's data in place, and notes for the user."""
     with captured_log() as log:
-        declared, banks = by_model(d for d in case.devices if d.role in ROLES), case.initial.inverters
+        declared = by_model(device for device in case.devices if device.role in ROLES)
+        banks = [*case.initial.inverters, *case.initial.shunts_and_loads]
         injecting = [
             *(inverter_class(bank.models) for bank in banks),
             *[VoltageLoads] * (not are_impedances(case.loads)),
@@ -260,6 +261,9 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
         solved = system.Bus.v.v * np.exp(1j * system.Bus.a.v)
         require(np.abs(solved - case.initial.voltage).max() < 1e-6, "reproduce the case's power flow")
         _part_opposed_units(system, case)
+        # The shunts and loads that have a model now draw their own part.
+        static = (case.initial.own_load + case.initial.netted).conj() * np.abs(case.initial.voltage) ** 2
+        system.PQ.p0.v[:], system.PQ.q0.v[:] = static.real, static.imag
         config = system.TDS.config
         config.tol, config.tstep, config.criteria, config.save_every, config.no_tqdm = (
             TOLERANCE,

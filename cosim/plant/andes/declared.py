@@ -17,21 +17,29 @@ from andes.core.model import Model as AndesModel
 from andes.models.synchronous.genbase import GENBaseData
 
 from cosim.common.types import Array
-from cosim.devices.diagram import OUTPUT
 from cosim.devices.fleet import Fleet
+from cosim.devices.kinds.bus import SCALES
+from cosim.devices.kinds.machine import OUTPUT
 from cosim.devices.library import Model
 from cosim.devices.programs import Program, Split
-from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, STABILISER, wire
+from cosim.devices.roles import EXCITER, GOVERNOR, LIMITER, MACHINE, STABILISER, wire
 from cosim.devices.signals import Signal, cos, jacobian, leaf, leaves, sin, substitute
 from cosim.grid.start import terminal_wires
 
-GROUPS = {MACHINE: "SynGen", EXCITER: "Exciter", GOVERNOR: "TurbineGov", STABILISER: "PSS"}
+GROUPS = {
+    MACHINE: "SynGen",
+    EXCITER: "Exciter",
+    GOVERNOR: "TurbineGov",
+    STABILISER: "PSS",
+    LIMITER: "Experimental",
+}
 # Each wire, by the name of the machine's variable that carries it.
 ON_MACHINE = {
     "v_d": "vd", "v_q": "vq", "i_d": "Id", "i_q": "Iq", "speed": "omega", "field_current": "XadIfd",
     "electrical_power": "Pe", "field_voltage": "vf", "mechanical_power": "tm",
 }  # fmt: skip
-OWN_OUTPUT = {EXCITER: "vout", GOVERNOR: "pout", STABILISER: "vsout"}
+OWN_OUTPUT = {EXCITER: "vout", GOVERNOR: "pout", STABILISER: "vsout", LIMITER: "vlout"}
+_EXCITER_INPUTS = {STABILISER: "vi", LIMITER: "vl"}
 MACHINE_STATES = {"delta": "delta", "omega": "omega", "eq1": "e1q", "ed1": "e1d"}
 SHOWN_PARAMETERS = ("xd", "xq", "xq1", "Td10", "Tq10")  # for plain controls to read, on 100 MVA
 COMMANDS = ("voltage_change", "power_change")
@@ -78,7 +86,7 @@ def _control_equations(role: str, output: Signal) -> dict[str, Signal]:
     """`driven` is the variable of the next device, to which the change of the output is added."""
     own = variable(OWN_OUTPUT[role])
     equations = {OWN_OUTPUT[role]: output - own, "driven": ONLINE * (own - _at_start(OUTPUT[role]))}
-    return equations | ({"vi": -variable("vi")} if role == EXCITER else {})
+    return equations | {name: -variable(name) for name in _EXCITER_INPUTS.values() if role == EXCITER}
 
 
 class Equations:
@@ -115,7 +123,9 @@ def _equations(model: Model) -> Equations:
     states = [state_name(model, name) for name in diagram.rates]
     renamed = dict(zip(diagram.states, map(variable, states), strict=True))
     renamed |= {wire(name): variable(theirs) for name, theirs in ON_MACHINE.items()}
-    renamed |= {wire("voltage"): variable("v"), wire("stabiliser"): variable("vi")}
+    renamed |= {wire("voltage"): variable("v")} | {
+        wire(role): variable(own) for role, own in _EXCITER_INPUTS.items()
+    }
     for bus in _buses(model):
         size, angle = variable(f"{bus}_v"), variable(f"{bus}_a")
         renamed |= {wire(f"{bus}.real"): size * cos(angle), wire(f"{bus}.imag"): size * sin(angle)}
@@ -146,7 +156,9 @@ class Evaluated(AndesModel):
     def _take(self, values: Mapping[str, Array], states: Array, units: Array) -> None:
         self.units = units
         self._known = {f"#{k}": row for k, row in enumerate(self.equations.constants(values, self.n))}
-        self._known |= {wire(name).name: np.zeros(self.n) for name in COMMANDS}
+        self._known |= {
+            wire(name).name: np.full(self.n, 1.0 * (name in SCALES)) for name in (*COMMANDS, *SCALES)
+        }
         for name, own in zip(self.equations.states, states.T, strict=True):
             getattr(self, name).v[:] = own
 
@@ -242,8 +254,8 @@ class _Control(ModelData, Declared):
     def __init__(self, system: Any, config: Any) -> None:
         ModelData.__init__(self)
         role, equations = self.declared.role, self.equations
-        self.syn = IdxParam(model="SynGen", mandatory=True, status_parent=role != STABILISER)
-        if role == STABILISER:
+        self.syn = IdxParam(model="SynGen", mandatory=True, status_parent=role not in _EXCITER_INPUTS)
+        if role in _EXCITER_INPUTS:
             self.avr = IdxParam(model="Exciter", mandatory=True, status_parent=True)
         for name in ("bus", *_buses(self.declared)):
             setattr(self, f"{name}_index", IdxParam(mandatory=True))
@@ -259,10 +271,12 @@ class _Control(ModelData, Declared):
             setattr(
                 self, f"{bus}_{part}", ExtAlgeb(model="Bus", src=part, indexer=getattr(self, f"{bus}_index"))
             )
-        for name in (OWN_OUTPUT[role], *["vi"] * (role == EXCITER)):
+        for name in (OWN_OUTPUT[role], *(_EXCITER_INPUTS.values() if role == EXCITER else ())):
             setattr(self, name, Algeb(e_str=NUMERIC))
-        if role == STABILISER:
-            self.driven = ExtAlgeb(model="Exciter", src="vi", indexer=self.avr, e_str=NUMERIC)
+        if role in _EXCITER_INPUTS:
+            self.driven = ExtAlgeb(
+                model="Exciter", src=_EXCITER_INPUTS[role], indexer=self.avr, e_str=NUMERIC
+            )
         else:
             self.driven = ExtAlgeb(
                 model="SynGen", src=ON_MACHINE[OUTPUT[role]], indexer=self.syn, e_str=NUMERIC

@@ -1,4 +1,4 @@
-"""Inverters, and loads that are not impedances, as ANDES models. Each adds to its bus's balance of power."""
+"""Inverters, shunts, and loads that are not impedances, as ANDES models. Each adds to its bus's balance of power."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import numpy as np
 from andes.core import Algeb, ExtAlgeb, IdxParam, ModelData
 
 from cosim.common.types import Array
+from cosim.devices.kinds.bus import SCALES
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
-from cosim.devices.roles import wire
+from cosim.devices.roles import BUS_ROLES, wire
 from cosim.devices.signals import Signal, cos, leaf, maximum, sin
 from cosim.devices.wiring import wired
 from cosim.grid.case import Case
@@ -56,7 +57,12 @@ def _inverter_equations(models: tuple[Model, ...]) -> Equations:
     balances = {name: unit.wires[name] - variable(name) for name in SHOWN if name in unit.wires}
     balances |= {"a": -ONLINE * unit.wires["electrical_power"], "v": -ONLINE * unit.wires["reactive_power"]}
     return Equations(
-        states, unit.rates.values(), unit.values.values(), balances, renamed, list(map(wire, COMMANDS))
+        states,
+        unit.rates.values(),
+        unit.values.values(),
+        balances,
+        renamed,
+        list(map(wire, (*COMMANDS, *SCALES))),
     )
 
 
@@ -73,14 +79,15 @@ class _AtBus(ModelData, Evaluated):
 
 
 class Inverters(_AtBus):
-    """Those of one bank, each with its controls."""
+    """The units of one bank: inverters with their controls, shunts or loads."""
 
     models: tuple[Model, ...]
     bank: Bank
 
     def __init__(self, system: Any, config: Any) -> None:
         ModelData.__init__(self)
-        self.gen = IdxParam(model="StaticGen", mandatory=True, replaces=True)
+        if self.models[0].role not in BUS_ROLES:
+            self.gen = IdxParam(model="StaticGen", mandatory=True, replaces=True)
         meters = dict.fromkeys(map(_meter, wired(*self.models).sensors))
         for meter in meters:
             setattr(self, meter, IdxParam(mandatory=True))
@@ -103,6 +110,7 @@ class Inverters(_AtBus):
         """By device, with the states as they are. `voltage` is by bus."""
         names, own = zip(wired(*self.models).rates, self.equations.states, strict=True), voltage[self.bus.v]
         values = self.bank.values | {state.name: getattr(self, name).v for state, name in names}
+        values |= {wire(name).name: self._known[wire(name).name] for name in SCALES}
         values |= {wire("v_real").name: own.real, wire("v_imag").name: own.imag}
         real, imaginary = _current(self.models)(values, self.n)
         return (real + 1j * imaginary) * self.ue.v
@@ -117,10 +125,9 @@ def add_inverters(system: Any, case: Case, bank: Bank) -> None:
     name = inverter_class(bank.models).__name__
     meters = {_meter(sensor): bank.buses_of(sensor).tolist() for sensor in wired(*bank.models).sensors}
     for position, unit in enumerate(bank.units.tolist()):
-        bus = int(case.generator_bus[unit])
-        system.add(
-            name, {"idx": unit, "bus": bus, "gen": bus} | {key: own[position] for key, own in meters.items()}
-        )
+        bus = int(case.unit_bus[unit])
+        links = {"idx": unit, "bus": bus} | ({"gen": bus} if unit < len(case.rating) else {})
+        system.add(name, links | {key: own[position] for key, own in meters.items()})
     system.models[name].bank = bank
 
 

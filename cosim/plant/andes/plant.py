@@ -13,6 +13,7 @@ import numpy as np
 from andes.routines.daeint import ImplicitIter
 
 from cosim.common.types import Array
+from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
@@ -104,7 +105,9 @@ class AndesPlant:
         series = np.where(present.impedance == built.impedance, self._series, 1 / present.impedance)
         system.Line.ghk.v[:], system.Line.bhk.v[:] = series.real, series.imag
         for model in self._inverters:
-            model.ue.v[:] = condition.online[model.units]
+            model.ue.v[:] = condition.running(self._case)[model.units]
+        ratio = np.abs(present.tap)
+        system.Line.tap.v[:], system.Line.itap.v[:], system.Line.itap2.v[:] = ratio, 1 / ratio, 1 / ratio**2
         system.Line.ue.v[:] = condition.closed & self._live[self._case.network.start]
         system.Shunt.g.v[:], system.Shunt.b.v[:] = self._shunt.real, self._shunt.imag
         self._set_loads(self._now)
@@ -122,13 +125,18 @@ class AndesPlant:
         self._system.PQ.Req.v[:], self._system.PQ.Xeq.v[:] = net.real, -net.imag
         for model in self._voltage_loads:
             model.set_admittance(own)
+        if self._case.at_buses:
+            scales = np.append(self._condition.online, self._condition.scales(self._case, time, drift))
+            for model in self._inverters:
+                for name, part in zip(SCALES, (scales.real, scales.imag), strict=True):
+                    model.command(name, part.copy())
         return own, net
 
     def _set_references(self, time: float) -> None:
         changes = self._condition.set_points(time)
         self._v_ref.offset(changes[0])
         self._p_ref.offset(changes[1])
-        for model in self._inverters:
+        for model in (model for model in self._inverters if model.units[0] < len(self._case.rating)):
             for name, change in zip(COMMANDS, changes, strict=True):
                 model.command(name, change)
 
@@ -137,10 +145,11 @@ class AndesPlant:
         return self._system.Bus.v.v * np.exp(1j * self._system.Bus.a.v) * self._live
 
     def _seed(self, time: float, guess: Array, heavier: float = 1.0) -> None:
-        """The reactance of an inverter that forms its voltage is in the matrix, as in the fast engine."""
+        """The reactance of a motor, or of an inverter that forms its voltage, is in the matrix, as in the fast engine."""
         case, condition, (own, net) = self._case, self._condition, self._set_loads(time)
         norton, forming = np.zeros(len(net), complex), case.is_inverter & ~case.following & condition.online
-        np.add.at(norton, case.generator_bus, forming / (1j * case.machines["xd1"]))
+        by_unit = np.append(forming / (1j * case.machines["xd1"]), condition.sudden_admittance(case, time))
+        np.add.at(norton, case.unit_bus[: case.injecting], by_unit)
 
         def further(voltage: Array) -> Array:
             drawn = by_parts(own * heavier, voltage_factor(case.loads, case.initial.voltage, voltage)) - own
@@ -277,7 +286,7 @@ class AndesPlant:
         self._check_currents()
         voltage = self._voltage
         frequency = np.where(self._live, self._case.frequency + self._turn_rate() / (2 * np.pi), np.nan)
-        return *self._readout.read(self._condition.online), voltage, frequency
+        return *self._readout.read(self._condition.running(self._case)), voltage, frequency
 
     def advance(self, times: Array) -> Snapshots:
         """A failure waits for the next call, since the frames before it may already end the run."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.roles import INVERTER, INVERTER_ROLES, MACHINE
+from cosim.devices.roles import INVERTER, LIMITER, MACHINE, ROLES, STABILISER
 from cosim.grid.case import Case
 from cosim.plant.andes import injecting
-from cosim.plant.andes.declared import GROUPS, MACHINE_STATES, ON_MACHINE, state_name
+from cosim.plant.andes.declared import GROUPS, MACHINE_STATES, ON_MACHINE, OWN_OUTPUT, state_name
 from cosim.plant.readout import Place
 
 
@@ -32,11 +32,11 @@ class Readout:
 
     def _find(self, place: Place) -> tuple[Any, str]:
         """The model, and the name of its variable."""
-        role = place.role if place.state is not None or place.wire == "stabiliser" else MACHINE
-        is_inverter = place.role in INVERTER_ROLES
+        role = place.role if place.state is not None or place.wire in (STABILISER, LIMITER) else MACHINE
+        is_inverter = place.role not in ROLES
         model = self._system.groups[injecting.GROUP if is_inverter else GROUPS[role]].idx2model(place.unit)
         if place.state is None:
-            names = ON_MACHINE | MACHINE_STATES | {"voltage": "v", "stabiliser": "vsout"}
+            names = ON_MACHINE | MACHINE_STATES | {"voltage": "v"} | OWN_OUTPUT
             return model, place.wire if is_inverter else names[place.wire]
         declared: Any = self._case.device(place.unit, role).declared  # type: ignore[union-attr]
         state = list(declared.diagram.rates)[place.state]
@@ -52,9 +52,9 @@ class Readout:
         )
 
     def read(self, online: Array) -> tuple[Array, Array]:
-        """The places' values, and each unit's current."""
+        """The places' values, and each generator's current. `online` is by unit."""
         values = np.concatenate([self._system.dae.x, self._system.dae.y, [np.nan]])
         i_d, i_q, delta = values[self._stator]
         read = np.where(online[self._owner], values[self._addresses] * self._scale, np.nan)
         current = np.where(self._case.is_inverter, i_d + 1j * i_q, (i_q - 1j * i_d) * np.exp(1j * delta))
-        return read, current * online
+        return read, current * online[: len(current)]

@@ -20,7 +20,8 @@ from cosim.devices.kernels import (
     kernel_of,
     sensors,
 )
-from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER_ROLES, MACHINE, STABILISER, wire
+from cosim.devices.kinds import KINDS
+from cosim.devices.roles import MACHINE, ROLES, wire
 from cosim.devices.wiring import wired
 from cosim.errors import InputError, listing
 from cosim.grid.case import Case
@@ -34,7 +35,6 @@ _CONTROL_REACH = 1.5
 _FLUX_REACH = 2.0  # a machine's is reckoned on a short-circuited bus, which is the worst case
 _SWING_REACH = 0.5
 
-_ORDER = (MACHINE, GOVERNOR, STABILISER, EXCITER)  # each reads the outputs of those before it
 GROUP = np.dtype(
     [
         (name, np.int64)
@@ -62,8 +62,9 @@ class Devices(NamedTuple):
     machine_groups: int
     constants: Array
     units: Array  # by device
-    first_inverter: int  # their groups come last, each with its controls
+    first_inverter: int  # their groups come last, each with its controls, and then shunts and loads
     waves: Array  # of WAVE
+    states: int  # how many there are
 
 
 def _too_fast(case: Case, fleet: Fleet, steps: Array) -> InputError:
@@ -107,9 +108,9 @@ class Layout:
     """`rest` holds every state and then the board, which has a row of wires for each unit."""
 
     def __init__(self, case: Case, longest_step: float) -> None:
-        fleets = sorted(case.initial.fleets, key=lambda fleet: _ORDER.index(fleet.model.role))
+        fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
         steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
-        self._banks = banks = case.initial.inverters
+        self._banks = banks = [*case.initial.inverters, *case.initial.shunts_and_loads]
         with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
         self.step = min(longest_step, *with_the_grid, *(_inverters_step(case, bank) for bank in banks))
         self._parts: list[tuple[Fleet, Array, int]] = []
@@ -131,11 +132,9 @@ class Layout:
             [np.repeat(f.units[chosen], f.states.shape[1]) for f, chosen, _ in self._parts]
             + [np.repeat(bank.units, bank.states.shape[1]) for bank in banks]
         )
-        board, self.stator = np.zeros((len(case.rating), N_WIRES)), np.zeros((len(case.rating), 3))
-        board[case.is_inverter, WIRES.index("delta")], board[case.is_inverter, WIRES.index("speed")] = (
-            np.pi / 2,
-            1.0,
-        )
+        board, self.stator = np.zeros((case.injecting, N_WIRES)), np.zeros((len(case.rating), 3))
+        for bank in banks:
+            board[bank.units, WIRES.index("delta")], board[bank.units, WIRES.index("speed")] = np.pi / 2, 1.0
         self.stator[case.is_inverter, 1:] = case.machines["xd1"][case.is_inverter, None]
         for fleet in (fleet for fleet in fleets if fleet.model.role == MACHINE):
             for name in (name for name in WIRES if wire(name).name in fleet.values):
@@ -184,6 +183,7 @@ class Layout:
             np.concatenate(units),
             len(self._parts),
             np.zeros(0, WAVE),
+            self.states,
         )
 
     def groups_in_lanes(self) -> Array:
@@ -215,7 +215,7 @@ class Layout:
     def index(self, place: Place) -> int:
         """Where it is in `rest`."""
         if place.state is None:
-            column = INVERTER_COLUMNS[place.wire] if place.role in INVERTER_ROLES else WIRES.index(place.wire)
+            column = WIRES.index(place.wire) if place.role in ROLES else INVERTER_COLUMNS[place.wire]
             return self.states + place.unit * N_WIRES + column
         return self._starts[place.unit, place.role] + place.state
 

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import splu
 
 from cosim.common.types import Array
 from cosim.common.vectors import aligned, padded
+from cosim.devices import roles
 from cosim.devices.kernels import WIRES
 from cosim.errors import ComputationError
 from cosim.grid.case import Case
@@ -33,6 +34,9 @@ DELTA, SPEED, E_D, E_Q, I_D, I_Q = map(WIRES.index, ("delta", "speed", "e_d", "e
 LOAD = np.dtype(
     [
         *((name, complex) for name in ("own", "netted", "factored", "current", "power", "present", "rest")),
+        *(
+            (name, complex) for name in ("steps", "multiple")
+        ),  # `own` and `present` as factors, for its models
         *((name, float) for name in ("first", "lowest", "drift", "drift_slope")),
         ("bus", np.uint64),
     ]
@@ -83,7 +87,7 @@ class Sparse(NamedTuple):
     pivot: Array  # the inverse of the diagonal between them
     row: Array  # of each bus, in the factors
     column: Array
-    bus: Array  # by machine, as are the next four
+    bus: Array  # by unit, as is `norton`; `stator`, `axis` and `guess` are by generator
     stator: Array  # (machine, RA, X_D or X_Q)
     norton: Array  # zero for a unit that is tripped
     axis: Array  # the d axis, as a phasor
@@ -94,7 +98,8 @@ class Sparse(NamedTuple):
     work: Array  # (5, bus)
     # With loads that are not impedances, or inverters, the rest is used in place of `guess`, `salient` and `drift`.
     machines: Array
-    inverters: Array  # those that are on
+    inverters: Array  # those that are on, and the shunts and loads that have a model
+    scaled: Array  # (load that has a model, 2): its unit, and its place in `loads`
     loads: Array  # of LOAD
     terms: Array  # of TERM
 
@@ -155,10 +160,12 @@ class FactoredNetwork:
         ra, x_d, x_q = stator.T
         # The mean of the two axes' admittances, with which the iteration for saliency converges fastest.
         norton = (condition.online & ~case.following) * (ra - 0.5j * (x_d + x_q)) / (ra**2 + x_d * x_q)
-        self._load = condition.load_admittance(case, time)
+        if case.at_buses:
+            norton = np.append(norton, condition.sudden_admittance(case, time))
+        self._load, buses = condition.load_admittance(case, time), case.unit_bus[: len(norton)]
         # A dark island has no source, so any shunt leaves it at zero volts and keeps the matrix regular.
         shunt = self._load + condition.fault + ~condition.live_buses(case)
-        np.add.at(shunt, case.generator_bus, norton)
+        np.add.at(shunt, buses, norton)
         matrix = condition.network(case).sparse_admittance(condition.closed, shunt)
         try:
             factors = splu(
@@ -173,10 +180,10 @@ class FactoredNetwork:
             pivot=1 / upper.diagonal(),
             row=_indices(factors.perm_r),
             column=_indices(factors.perm_c),
-            bus=_indices(case.generator_bus),
+            bus=_indices(buses),
             stator=stator,
             norton=norton,
-            axis=np.zeros(len(norton), complex),
+            axis=np.zeros(len(stator), complex),
             guess=terminal * salient,
             salient=_indices(np.flatnonzero(salient)),
             drift=np.zeros((0, 0), complex),
@@ -184,6 +191,7 @@ class FactoredNetwork:
             work=np.zeros((5, len(shunt)), complex),
             machines=_indices(),
             inverters=_indices(),
+            scaled=_indices(np.zeros((0, 2))),
             loads=np.zeros(0, LOAD),
             terms=np.zeros(0, TERM),
         )
@@ -196,19 +204,24 @@ class FactoredNetwork:
 
 
 class NonlinearNetwork(FactoredNetwork):
-    """With inverters, or loads that are not fixed impedances. The iteration starts from `voltage`."""
+    """With inverters, shunts, or loads that are not fixed impedances. The iteration starts from `voltage`."""
 
     def __init__(
         self, case: Case, condition: Condition, time: float, stator: Array, voltage: Array, sensors: Array
     ) -> None:
         super().__init__(case, condition, time, stator, np.zeros(len(stator), complex), sensors)
         start = case.initial
-        self._buses = buses = np.flatnonzero((start.own_load != 0) | (start.netted != 0))
+        self._buses = buses = np.flatnonzero((case.schedule.load != 0) | (start.netted != 0))
         loads = np.zeros(len(buses), LOAD)
         loads["bus"], (loads["current"], loads["power"]) = buses, shares_of(case.loads)
         loads["own"], loads["netted"] = by_parts(start.own_load, condition.load)[buses], start.netted[buses]
         loads["factored"], loads["first"] = self._load[buses], np.abs(start.voltage[buses])
         loads["lowest"] = lowest_voltage(case.loads, start.voltage[buses])
+        loads["steps"] = condition.load[buses]
+        is_fed = (condition.live_buses(case) & (case.schedule.load != 0))[case.unit_bus]
+        scaled = np.array(
+            [d.generator for d in case.at_buses if d.role == roles.LOAD and is_fed[d.generator]], int
+        )
         terms = [
             (
                 c.start,
@@ -226,7 +239,10 @@ class NonlinearNetwork(FactoredNetwork):
         ]
         self._sparse = self._sparse._replace(
             machines=_indices(np.flatnonzero(~case.is_inverter)),
-            inverters=_indices(np.flatnonzero(case.is_inverter & condition.online)),
+            inverters=_indices(
+                [*np.flatnonzero(case.is_inverter & condition.online), *range(len(stator), case.injecting)]
+            ),
+            scaled=_indices(np.column_stack([scaled, np.searchsorted(buses, case.unit_bus[scaled])])),
             loads=loads,
             terms=np.array(terms, TERM),
         )

@@ -11,6 +11,7 @@ import math
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
 from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, SOURCE
+from cosim.devices.kinds.bus import SCALES
 from cosim.grid import loads
 from cosim.plant import relaxation
 from cosim.plant.fast.calling import run_group
@@ -30,27 +31,33 @@ from cosim.plant.fast.sparse_solving import (
 from cosim.plant.relaxation import MOST_ITERATIONS
 
 _V_REAL, _V_IMAG = INVERTER_COLUMNS["v_real"], INVERTER_COLUMNS["v_imag"]
+_ACTIVE_SCALE, _REACTIVE_SCALE = (INVERTER_COLUMNS[name] for name in SCALES)
 _TOLERANCE, _TOLERANCE_OF_CHANGE = 1e-8, 1e-11  # pu of voltage; the second gives a frequency
 
 _admittance_factor, _next_relaxation = inlined(loads.admittance_factor), inlined(relaxation.next_relaxation)
+_by_parts = inlined(loads.by_parts)
 
 
 @inlined
-def _scale_loads(net: Sparse, elapsed: float) -> None:
+def _scale_loads(net: Sparse, board: Array, elapsed: float) -> None:
     """What does not depend on the voltage."""
     for load in net.loads:
         drift = load.drift + elapsed * load.drift_slope
         load.present, load.rest = load.own * drift, load.netted * drift - load.factored
+        load.multiple = load.steps * drift
     factor = 1.0
     for term in net.terms:
         if term.is_first:
             since = elapsed - term.start
             factor = term.level + term.slope * since + term.amplitude * math.sin(term.omega * since)
-        load = net.loads[term.load]
-        load.present = complex(
-            load.present.real * (factor if term.on_p else 1.0),
-            load.present.imag * (factor if term.on_q else 1.0),
+        load, parts = (
+            net.loads[term.load],
+            complex(factor if term.on_p else 1.0, factor if term.on_q else 1.0),
         )
+        load.present, load.multiple = _by_parts(load.present, parts), _by_parts(load.multiple, parts)
+    for k in range(len(net.scaled)):
+        row, multiple = net.scaled[k, 0] * N_WIRES, net.loads[net.scaled[k, 1]].multiple
+        board[row + _ACTIVE_SCALE], board[row + _REACTIVE_SCALE] = multiple.real, multiple.imag
 
 
 @inlined
@@ -90,7 +97,7 @@ def _settle(
 ) -> bool:
     voltage, swept, last, share = net.work[VOLTAGE], net.work[SWEPT], net.work[CHANGE], 1.0
     find_axes(net, board)
-    _scale_loads(net, elapsed)
+    _scale_loads(net, board, elapsed)
     for iteration in range(MOST_ITERATIONS):
         _inject(devices, net, x, board, swept)
         for row in range(len(swept) * from_base):

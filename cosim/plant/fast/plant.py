@@ -9,7 +9,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.common.vectors import padded
-from cosim.devices.kernels import N_WIRES, WIRES
+from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, WIRES
+from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
 from cosim.grid.case import Case
 from cosim.grid.condition import Condition
@@ -54,8 +55,8 @@ class FastPlant:
         return layout_of(self._case, self._longest_step)
 
     def _wire(self, name: str) -> Array:
-        """A view of the board, by unit."""
-        return self._values[self._layout.states + WIRES.index(name) :: N_WIRES]
+        """A view of the board, by generator."""
+        return self._values[self._layout.states + WIRES.index(name) :: N_WIRES][: len(self._case.rating)]
 
     def reset(self, drift: Drift) -> None:
         self._drift, self._now, self._values = drift, 0.0, self._layout.rest.copy()
@@ -89,8 +90,16 @@ class FastPlant:
             self._network = network.FactoredNetwork(
                 self._case, condition, self._now, layout.stator, terminal, layout.sensors
             )
-        self._work[ALIVE, : layout.states] = condition.online[layout.state_unit]
-        self._shown = np.where(condition.online[self._owner], self._scale, np.nan)
+        if self._case.at_buses:
+            rows = self._values[layout.states :].reshape(-1, N_WIRES)[len(self._case.rating) :]
+            scales = condition.scales(self._case, self._now)
+            rows[:, INVERTER_COLUMNS[SCALES[0]]], rows[:, INVERTER_COLUMNS[SCALES[1]]] = (
+                scales.real,
+                scales.imag,
+            )
+        running = condition.running(self._case)
+        self._work[ALIVE, : layout.states] = running[layout.state_unit]
+        self._shown = np.where(running[self._owner], self._scale, np.nan)
         self._switched_at, self._knot = self._now, -2
 
     def _prepare_network(self) -> float:

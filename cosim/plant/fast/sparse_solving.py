@@ -60,7 +60,7 @@ def machine_current(net: Sparse, board: Array, k: int, voltage: complex) -> comp
 
 @inlined
 def find_axes(net: Sparse, board: Array) -> None:
-    for k in range(len(net.bus)):
+    for k in range(len(net.axis)):
         angle = board[k * N_WIRES + DELTA]
         net.axis[k] = complex(math.sin(angle), -math.cos(angle))
 

@@ -278,10 +278,9 @@ def integrate(
     """Move `values` through `times`. Returns how many frames it made before the network had no solution."""
     devices, dense = by_reference(layout), by_reference(dense_form)
     sparse, nonlinear = by_reference(sparse_form), by_reference(nonlinear_form)
-    states = len(values) - out.current.shape[1] * N_WIRES
     x, board, now, origin, drifting = (
-        values[:states],
-        values[states:],
+        values[: layout.states],
+        values[layout.states :],
         clock.now,
         clock.origin,
         clock.drifting,

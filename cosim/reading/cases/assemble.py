@@ -8,10 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Device
-from cosim.devices.roles import MACHINE
+from cosim.devices.fleet import Device, Site
+from cosim.devices.roles import MACHINE, SHUNT
 from cosim.errors import InputError, listing
 from cosim.grid import powerflow
+from cosim.grid.attaching import with_attached
 from cosim.grid.case import Case
 from cosim.grid.network import BASE_MVA, Network
 from cosim.grid.powerflow import SLACK
@@ -169,7 +170,9 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
     index = {number: k for k, number in enumerate(dict.fromkeys((*live, *terminals)))}
     network = _network(name, draft, index)
     choose_slacks(draft, index, network.islands())
-    if units and (netted := [unit for unit in draft.units if not unit.is_dynamic]):
+    shunts = [unit for unit in draft.units if SHUNT in unit.models]
+    netted = [u for u in draft.units if not u.is_dynamic and (SHUNT not in u.models or u.power.real)]
+    if units and netted:
         draft.notes.append(
             f"Generators with no machine model ({len(netted)}, {sum(u.power.real for u in netted) * BASE_MVA:.0f} MW) "
             f"are netted against the load as constant impedances, "
@@ -191,5 +194,10 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
         offset=offset if offset.any() else None,
         high_side=np.array([index[u.bus] for u in units]) if any(u.step_up for u in units) else None,
     )
+    attached = [device for device in draft.load_models if device.site and device.site.bus in live]
+    for unit, part, beyond in zip(shunts, *unit_parts(draft, shunts), strict=True):
+        site = Site(unit.bus, generation_share=1j * part.imag, offset=1j * beyond.imag)
+        attached.append(replace(unit.models[SHUNT], site=site))
+    case = with_attached(case, attached) if attached else case
     case = _solved(case, draft, index) if draft.solved else case
     return replace(case, notes=tuple(dict.fromkeys(draft.notes)))

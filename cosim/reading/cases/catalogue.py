@@ -6,14 +6,19 @@ from functools import cache
 from typing import Any
 
 from cosim.devices.library import Model
-from cosim.devices.roles import ALL_ROLES
+from cosim.devices.roles import (
+    EXCITER,
+    GOVERNOR,
+    INVERTER,
+    INVERTER_CONTROL,
+    MACHINE,
+    PLANT_CONTROL,
+    STABILISER,
+)
 
 # Parents first.
-GROUPS = dict(
-    zip(
-        ("SynGen", "Exciter", "TurbineGov", "PSS", "RenGen", "RenExciter", "RenPlant"), ALL_ROLES, strict=True
-    )
-)
+GROUPS = {"SynGen": MACHINE, "Exciter": EXCITER, "TurbineGov": GOVERNOR, "PSS": STABILISER}
+GROUPS |= {"RenGen": INVERTER, "RenExciter": INVERTER_CONTROL, "RenPlant": PLANT_CONTROL}
 _RENAMED = {
     "SEXS": {"TATB": "TA_TB"},
     "EXDC2": {"KF1": "KF"},

@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from cosim.devices.fleet import Device
-from cosim.devices.roles import INVERTER, MACHINE
+from cosim.devices.roles import INVERTER, MACHINE, SHUNT
 from cosim.errors import InputError
 from cosim.grid.network import MAX_BUSES
 from cosim.grid.powerflow import PQ
@@ -15,6 +15,7 @@ from cosim.grid.powerflow import PQ
 MAX_BYTES = 50_000_000
 # pu; a branch below the first is given the second. Programs write 1e-8 for none, which ANDES cannot take.
 NO_IMPEDANCE, JUMPER = 2e-8, 1e-5j
+_SOURCES = (MACHINE, INVERTER, SHUNT)  # a generator's record stands for one of these
 
 
 class UnknownBusError(InputError):
@@ -75,8 +76,8 @@ class Unit:
         return MACHINE in self.models or INVERTER in self.models
 
     def attach(self, device: Device) -> None:
-        rival = {MACHINE: INVERTER, INVERTER: MACHINE}.get(device.role, "")
-        if (first := self.models.get(rival) or self.models.setdefault(device.role, device)) is not device:
+        rivals = (d for role, d in self.models.items() if role in _SOURCES and device.role in _SOURCES)
+        if (first := next(rivals, None) or self.models.setdefault(device.role, device)) is not device:
             raise InputError(
                 f"the generator at bus {self.bus} has both {first.model} and {device.model}. Remove one."
             )
@@ -92,6 +93,8 @@ class Draft:
     buses: dict[int, Bus] = field(default_factory=dict)
     branches: list[Branch] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)
+    loads: dict[tuple[int, str], complex] = field(default_factory=dict)  # those in service, by bus and label
+    load_models: list[Device] = field(default_factory=list)
     unsupported: Counter[str] = field(default_factory=Counter)
     unsupported_power: dict[str, float] = field(default_factory=dict)  # of the plant that each is about, pu
     notes: list[str] = field(default_factory=list)

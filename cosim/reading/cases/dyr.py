@@ -10,9 +10,10 @@ from pathlib import Path
 
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model, find
-from cosim.devices.roles import INVERTER, MACHINE
+from cosim.devices.roles import INVERTER, LOAD, MACHINE, SHUNT, SYSTEM_MVA, TAP_CHANGER
 from cosim.errors import InputError, at, listing
 from cosim.reading.cases.draft import MAX_BYTES, Draft, Unit
+from cosim.reading.cases.dyr_loads import put_on_loads
 from cosim.reading.cases.fields import Record, split
 from cosim.reading.cases.units import declared_device
 from cosim.reading.text import read_text
@@ -109,6 +110,7 @@ def _power_behind(record: Record, draft: Draft, units: dict[tuple[int, str], Uni
 def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
     units, spare = {(unit.bus, unit.label): unit for unit in draft.units}, []
     found = list(records(path, draft.notes))
+    of_loads: list[tuple[Record, Device]] = []
     if not found:
         raise InputError(f"{path} holds no dynamic model. Check that it is the right file.")
     for record in found:
@@ -125,6 +127,12 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
                 draft.leave_out(f"{name:.20} (user model)", _power_behind(record, draft, units))
             elif declared is None:
                 draft.leave_out(f"{model:.20}", _power_behind(record, draft, units))
+            elif declared.role == LOAD:
+                of_loads.append((record, _device(record, declared, Unit(0, 0j, SYSTEM_MVA), draft.notes)))
+            elif declared.role == TAP_CHANGER:
+                raise InputError(
+                    f"{declared.name} has no DYR record. Add it under [[devices]] in the scenario."
+                )
             elif (unit := units.get((record.whole(0), record.text(2)))) is None:
                 spare.append(f"bus {record.whole(0)} unit '{record.text(2)}'")
             elif model == "IEEEG1" and record.whole(3):
@@ -135,6 +143,7 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
                         _device(record, declared, unit, draft.notes), origin=(path.resolve(), record.line)
                     )
                 )
+    put_on_loads(path, draft, of_loads)
     if spare:
         draft.notes.append(
             f"The models of {listing(dict.fromkeys(spare))} are not used: no such generator is in service."
@@ -144,6 +153,7 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
         for unit in draft.units
         if not unit.is_dynamic
         for device in unit.models.values()
+        if device.role != SHUNT
     ]:
         draft.notes.append(
             f"Not used, since the unit has no machine or inverter model: {listing(orphans, most=8)}."

@@ -13,7 +13,9 @@ from cosim.common.paths import bundled_cases
 from cosim.devices.library import available
 from cosim.errors import InputError, suggest
 from cosim.grid.case import Case
-from cosim.grid.overrides import Overrides, flattened, with_overrides
+from cosim.grid.loads import Loads
+from cosim.grid.overrides import Overrides, checked, flattened, of_the_network, with_overrides
+from cosim.reading.cases.added import with_devices
 from cosim.reading.cases.files import read_file
 from cosim.reading.cases.tables import read_case
 from cosim.reading.text import read_toml
@@ -45,11 +47,12 @@ def load_case(
     dynamics: str | Path | None = None,
     skip_unsupported: bool = False,
     models: Sequence[str | Path] = (),
+    devices: Sequence[dict[str, Any]] = (),
 ) -> Case:
     """A case by its bundled name or its path, with any parameters changed.
 
     `dynamics` is the DYR file of a RAW file. `skip_unsupported` leaves out models that cannot be simulated.
-    `models` names Python files that define models of your own.
+    `models` names Python files that define models of your own. `devices` are tables as in a scenario.
     """
     if dynamics and (isinstance(case, Case) or Path(case).suffix.lower() != ".raw"):
         raise InputError(
@@ -60,7 +63,28 @@ def load_case(
         if isinstance(case, Case)
         else _find(case, Path(dynamics) if dynamics else None, skip_unsupported, models)
     )
-    return with_overrides(found, read_overrides(overrides)) if overrides else found
+    return prepared(found, devices, found.loads, found.reactive_limits, overrides, models)
+
+
+def prepared(
+    case: Case,
+    devices: Sequence[dict[str, Any]],
+    loads: Loads,
+    reactive_limits: bool,
+    overrides: Any,
+    models: Sequence[str | Path],
+) -> Case:
+    """The case as a scenario has it. Devices go on the loads as overridden, and can then be overridden themselves."""
+    overrides = read_overrides(overrides) if overrides else {}
+    if devices or (loads != case.loads and (loads.motor or loads.frequency)):
+        overrides = checked(overrides)
+        first = {
+            key: value for key, value in of_the_network(overrides).items() if "v_set_pu" not in key.lower()
+        }
+        case, overrides = with_overrides(case, first), {k: v for k, v in overrides.items() if k not in first}
+        case = with_devices(case, devices, available(models)) if devices else case
+    case = case.operated(loads, reactive_limits)
+    return with_overrides(case, overrides) if overrides else case
 
 
 def _find(

@@ -206,6 +206,9 @@ class _Reader:
         if record.whole("DGENF", 0):
             power -= record.pair("DGENP", "DGENQ")
         bus.load += record.on("STAT") * power / BASE_MVA
+        if scale:
+            key = record.whole("I"), record.text("ID", "1")
+            self.draft.loads[key] = self.draft.loads.get(key, 0j) + power / BASE_MVA
         bus.current_load += scale * current
         bus.impedance_load += scale * impedance
 

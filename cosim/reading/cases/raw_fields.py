@@ -100,7 +100,7 @@ COLUMNS: dict[str, dict[int, str]] = {
 _USED = {
     "case": "IC SBASE REV BASFRQ",
     "bus": "I BASKV IDE GL BL VM VA",
-    "load": "I STAT PL QL IP IQ YP YQ DGENP DGENQ DGENF",
+    "load": "I ID STAT PL QL IP IQ YP YQ DGENP DGENQ DGENF",
     "fixed shunt": "I STAT GL BL",
     "voltage droop": "NAME STAT",
     "generator": "I ID PG QG QT QB VS IREG MBASE ZR ZX RT XT GTAP STAT WMOD WPF DROOPNAME",

@@ -58,7 +58,14 @@ def schedule_of(draft: Draft, index: dict[int, int]) -> Schedule:
     stored = np.array([bus.voltage for bus in buses])
     held = np.where(kind == PQ, np.abs(stored), [bus.held or abs(bus.voltage) for bus in buses])
     load = np.array([bus.load for bus in buses])
-    schedule = Schedule(kind, held * np.exp(1j * np.angle(stored)), load, generation, reactive)
+    schedule = Schedule(
+        kind,
+        held * np.exp(1j * np.angle(stored)),
+        load,
+        generation,
+        reactive,
+        np.array([b.kind == PV for b in buses]),
+    )
     join_tied_buses(schedule, draft, index)
     return schedule
 

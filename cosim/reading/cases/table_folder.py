@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cosim.devices.roles import ALL_ROLES
+from cosim.devices.roles import GENERATOR_ROLES
 from cosim.errors import InputError, listing
 from cosim.reading.table import Row, read_rows
 
 _REQUIRED = ("buses.csv", "branches.csv", "machines.csv")  # inverters.csv can stand for the last
-_FILES = (*_REQUIRED[:2], *(f"{role}s.csv" for role in ALL_ROLES), "layout.csv", "case.toml")
+_FILES = (*_REQUIRED[:2], *(f"{role}s.csv" for role in GENERATOR_ROLES), "layout.csv", "case.toml")
 _REMARKS = ("name", "kind", "basis", "note", "base_kv_basis", "pes_bus")
 _OPTIONAL_COLUMNS = ("circuit", "tap_side", "rating_mva", "model", "sat_A", "sat_B")
 

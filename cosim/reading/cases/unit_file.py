@@ -11,7 +11,7 @@ from pydantic import Field
 from cosim.common.settings import NonNegative, Number, Positive, Settings
 from cosim.devices.fleet import Device, refuse_bad_values, values_of
 from cosim.devices.library import Model, find
-from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, ROLES
+from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, STABILISER
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.case import Case
 from cosim.grid.network import BASE_MVA
@@ -157,7 +157,7 @@ def read_unit(path: Path, models: dict[str, Model]) -> Case:
             raise InputError("this is a scenario, and a case is needed. Give the case that it names.")
         file, typical = UnitFile(**keys), dict[str, list[str]]()
         unit = Unit(1, _LOADING * file.mva / BASE_MVA, file.mva)
-        for role in ROLES:
+        for role in (MACHINE, EXCITER, GOVERNOR, STABILISER):
             with at(role):
                 if made := _device(file, role, models):
                     unit.attach(made[0])

@@ -6,7 +6,7 @@ import math
 
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model, find, library
-from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, INVERTER_ROLES, MACHINE, STABILISER
+from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, INVERTER_ROLES, LIMITER, MACHINE, STABILISER
 from cosim.devices.standard import FIELDS, MODELS
 from cosim.errors import listing, suggest
 from cosim.grid.network import BASE_MVA
@@ -21,7 +21,7 @@ COLUMNS = {
     MACHINE: (*_LABELS, *FIELDS[MACHINE], "xl", "xd2", "xq2", "Td20", "Tq20"),
     EXCITER: (*_LABELS, *FIELDS[EXCITER], *_POINTS),
     GOVERNOR: (*_LABELS, *FIELDS[GOVERNOR]),
-    **dict.fromkeys((STABILISER, *INVERTER_ROLES), _LABELS),
+    **dict.fromkeys((STABILISER, LIMITER, *INVERTER_ROLES), _LABELS),
 }
 _SATURATION_TOLERANCE = 2e-3  # relative; allows for both forms being rounded to four digits
 

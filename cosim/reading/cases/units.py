@@ -6,16 +6,17 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from cosim.devices.fleet import Device
-from cosim.devices.inverter_roles import TAKEN
+from cosim.devices.kinds.inverter import TAKEN
 from cosim.devices.library import Model
 from cosim.devices.parameters import Parameter
 from cosim.devices.roles import (
-    ALL_ROLES,
     EXCITER,
+    GENERATOR_ROLES,
     GOVERNOR,
     INVERTER,
     INVERTER_CONTROL,
     INVERTER_ROLES,
+    LIMITER,
     MACHINE,
     PLANT_CONTROL,
     ROLES,
@@ -48,8 +49,9 @@ def _has_field(machine: Device) -> bool:
     return wire("field_voltage") not in set(leaves([outputs["e_d"], outputs["e_q"]], "input"))
 
 
-def _on_rating(device: Device, rating: float) -> Device:
+def on_unit(device: Device, position: int, rating: float) -> Device:
     """Overrides give the standard governor's values on the unit's rating."""
+    device = replace(device, generator=position)
     if device.role != GOVERNOR or device.declared is None or not is_standard(device):
         return device
     parameters = device.declared.parameters
@@ -59,7 +61,7 @@ def _on_rating(device: Device, rating: float) -> Device:
     return replace(device, parameters=values, mva=rating)
 
 
-def _idle(by_role: dict[str, Device]) -> dict[str, str]:
+def idle_roles(by_role: dict[str, Device]) -> dict[str, str]:
     """The roles that have nothing to act on, and why."""
     if inverter := by_role.get(INVERTER):
         idle = dict.fromkeys(ROLES, "it is an inverter")
@@ -72,8 +74,10 @@ def _idle(by_role: dict[str, Device]) -> dict[str, str]:
     if machine.parameters.get("H", 0) >= INFINITE_INERTIA:
         return idle | dict.fromkeys(ROLES[1:], "it is an infinite bus (H = 0)")
     if not _has_field(machine):
-        return idle | dict.fromkeys((EXCITER, STABILISER), f"{machine.model} has no field winding")
-    return idle | ({} if EXCITER in by_role else {STABILISER: "the generator has no exciter"})
+        return idle | dict.fromkeys((EXCITER, STABILISER, LIMITER), f"{machine.model} has no field winding")
+    if EXCITER not in by_role:
+        return idle | dict.fromkeys((STABILISER, LIMITER), "the generator has no exciter")
+    return idle | ({} if by_role[EXCITER].declared else {LIMITER: "its exciter is a plain ANDES model"})
 
 
 def unit_devices(
@@ -81,11 +85,11 @@ def unit_devices(
 ) -> list[Device]:
     """The devices that can act, put on the unit at `position`. `rating` is in MVA."""
     by_role = {device.role: device for device in devices}
-    idle = _idle(by_role)
+    idle = idle_roles(by_role)
     notes += [
         f"{by_role[role].model} of {title} is not used: {cause}."
         for role, cause in idle.items()
         if role in by_role
     ]
-    used = (by_role[role] for role in ALL_ROLES if role in by_role and role not in idle)
-    return [replace(_on_rating(device, rating), generator=position) for device in used]
+    used = (by_role[role] for role in GENERATOR_ROLES if role in by_role and role not in idle)
+    return [on_unit(device, position, rating) for device in used]

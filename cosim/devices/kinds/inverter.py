@@ -6,12 +6,21 @@ A device with none above it keeps its first orders.
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from cosim.devices.blocks import at_start
-from cosim.devices.parameters import Bus
-from cosim.devices.roles import INVERTER, INVERTER_CONTROL, OMEGA0, PLANT_CONTROL, SIZE, Declaration, wire
-from cosim.devices.signals import Signal, Value, hypot, signal
+from cosim.devices.kinds.connection import POWERS, SHOWN, Connection, Injection, injecting
+from cosim.devices.roles import (
+    INVERTER,
+    INVERTER_CONTROL,
+    PLANT_CONTROL,
+    SIZE,
+    Declaration,
+    Drawing,
+    Kind,
+    wire,
+)
+from cosim.devices.signals import Signal, Value, signal
 
 # The wires that carry the orders which each role takes, and those which it gives.
 TAKEN = {
@@ -21,21 +30,14 @@ TAKEN = {
 GIVEN = {INVERTER_CONTROL: TAKEN[INVERTER], PLANT_CONTROL: TAKEN[INVERTER_CONTROL]}
 
 
-class Terminal:
+class Terminal(Connection):
     """An inverter's own model cannot read `active` and `reactive`, which follow from its current."""
 
     def __init__(self, role: str) -> None:
+        super().__init__()
         self._role, self.rest_orders = role, dict[str, Signal]()
-        self.omega0 = OMEGA0
-        self.real, self.imaginary = wire("v_real"), wire("v_imag")
-        self.voltage = hypot(self.real, self.imaginary)
         self.active, self.reactive = wire("electrical_power") / SIZE, wire("reactive_power") / SIZE
-        self.initial_voltage, self.initial_angle = at_start(wire("voltage")), at_start(wire("angle"))
-        self.initial_active, self.initial_reactive = at_start(self.active), at_start(self.reactive)
         self.voltage_change, self.power_change = wire("voltage_change"), wire("power_change") / SIZE
-
-    def bus_voltage(self, bus: Bus) -> tuple[Signal, Signal]:
-        return wire(f"{bus.name}.real"), wire(f"{bus.name}.imag")
 
     def orders(self, at_rest: tuple[Value, Value]) -> tuple[Signal, Signal]:
         """The active and the reactive one from above, given what they must be at the start."""
@@ -46,14 +48,6 @@ class Terminal:
     def initial_outputs(self) -> tuple[Signal, Signal]:
         """The orders that a control must give at the start."""
         return at_start(wire(GIVEN[self._role][0])), at_start(wire(GIVEN[self._role][1]))
-
-
-class Injection(NamedTuple):
-    """The current in the network's frame. One that forms its voltage has a state `delta`, and gives its `speed`."""
-
-    real: Signal
-    imaginary: Signal
-    speed: Signal | None = None
 
 
 class Inverter(Declaration):
@@ -81,3 +75,30 @@ class PlantControl(Declaration):
 
     def orders(self, unit: Terminal) -> tuple[Signal, Signal]:
         raise NotImplementedError
+
+
+def _draw_inverter(declaration: Inverter) -> Drawing:
+    """Its states say where they start, as do those of its controls."""
+    unit = Terminal(INVERTER)
+    drawing = injecting(unit, declaration.current(unit))
+    return drawing._replace(rest_wires=unit.rest_orders | drawing.rest_wires)
+
+
+def _draw_control(declaration: Any) -> Drawing:
+    unit = Terminal(declaration.role)
+    return Drawing(
+        dict(zip(GIVEN[declaration.role], declaration.orders(unit), strict=True)), unit.rest_orders
+    )
+
+
+_SEEN = ("v_real", "v_imag", "voltage_change", "power_change")
+KINDS = {
+    INVERTER: Kind((*_SEEN, *TAKEN[INVERTER]), POWERS, SHOWN, _draw_inverter),
+    PLANT_CONTROL: Kind((*_SEEN, *POWERS), GIVEN[PLANT_CONTROL], {}, _draw_control),
+    INVERTER_CONTROL: Kind(
+        (*_SEEN, *POWERS, *TAKEN[INVERTER_CONTROL]),
+        GIVEN[INVERTER_CONTROL],
+        dict(zip(("ipcmd", "iqcmd"), TAKEN[INVERTER], strict=True)),
+        _draw_control,
+    ),
+}

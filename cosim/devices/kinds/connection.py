@@ -1,0 +1,70 @@
+"""What inverters, shunts and loads have in common: each turns the voltage of its bus into a current."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+from cosim.devices.blocks import at_start, derivative, state
+from cosim.devices.parameters import Bus
+from cosim.devices.roles import OMEGA0, SIZE, SYSTEM_MVA, Drawing, wire
+from cosim.devices.signals import Signal, Value, cos, hypot, maximum, minimum, signal, sin
+
+POWERS = ("electrical_power", "reactive_power")
+SHOWN = {"vt": "voltage", "pe": "electrical_power", "qe": "reactive_power"}
+_FREQUENCY_LAG = 0.04  # s
+_MOST_DEVIATION = 0.1  # pu; a jump of the angle is no frequency
+_LEAST_VOLTAGE = 0.01  # pu, as a divisor
+
+
+class Injection(NamedTuple):
+    """The current into the grid, in its frame. An inverter that forms its voltage gives its `speed` too."""
+
+    real: Signal
+    imaginary: Signal
+    speed: Signal | None = None
+
+
+class Connection:
+    """The bus as a device at it sees it, per unit on the device's base."""
+
+    def __init__(self) -> None:
+        self.mva, self.omega0 = SIZE * SYSTEM_MVA, OMEGA0
+        self.real, self.imaginary = wire("v_real"), wire("v_imag")
+        self.voltage = hypot(self.real, self.imaginary)
+        self.initial_voltage, self.initial_angle = at_start(wire("voltage")), at_start(wire("angle"))
+        self.initial_active, self.initial_reactive = (at_start(wire(name) / SIZE) for name in POWERS)
+
+    def bus_voltage(self, bus: Bus) -> tuple[Signal, Signal]:
+        """The real and imaginary parts of the voltage at another bus."""
+        return wire(f"{bus.name}.real"), wire(f"{bus.name}.imag")
+
+    @cached_property
+    def frequency(self) -> Signal:
+        """Its deviation from nominal, in pu. A phasor that turns steadily leads its lag by the turn in that time."""
+        lagged = []
+        for name, part in (("lagged_real", self.real), ("lagged_imag", self.imaginary)):
+            lagged.append(state(name, start=part))
+            derivative(lagged[-1], (part - lagged[-1]) / _FREQUENCY_LAG)
+        square = maximum(lagged[0] ** 2 + lagged[1] ** 2, _LEAST_VOLTAGE**2)
+        deviation = (self.imaginary * lagged[0] - self.real * lagged[1]) / square / (OMEGA0 * _FREQUENCY_LAG)
+        return minimum(maximum(deviation, -_MOST_DEVIATION), _MOST_DEVIATION)
+
+    def admittance(self, conductance: Value = 0.0, susceptance: Value = 0.0) -> Injection:
+        """The current of G + jB to ground. A capacitor has B above zero."""
+        real = signal(susceptance * self.imaginary - conductance * self.real)
+        return Injection(real, -(susceptance * self.real + conductance * self.imaginary))
+
+
+def injecting(connection: Connection, current: Injection) -> Drawing:
+    real, imaginary, size, angle = (
+        current.real * SIZE,
+        current.imaginary * SIZE,
+        wire("voltage"),
+        wire("angle"),
+    )
+    outputs = {"i_real": real, "i_imag": imaginary, "voltage": connection.voltage}
+    outputs["electrical_power"] = connection.real * real + connection.imaginary * imaginary
+    outputs["reactive_power"] = connection.imaginary * real - connection.real * imaginary
+    outputs |= {} if current.speed is None else {"speed": current.speed}
+    return Drawing(outputs, {"v_real": size * cos(angle), "v_imag": size * sin(angle)})

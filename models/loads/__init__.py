@@ -1,0 +1,1 @@
+"""Loads that take over a share of the load at their bus."""

@@ -1,0 +1,1 @@
+"""Compensators and tap changers."""
