@@ -12,10 +12,10 @@ from cosim.common.settings import Number, PathText, Settings, as_list
 from cosim.errors import at, listing
 from cosim.estimation.methods import model_of
 from cosim.estimation.settings import Estimator
-from cosim.grid.case import Case
-from cosim.grid.likeness import in_order_of
-from cosim.grid.overrides import of_the_network
-from cosim.grid.wrong_parameters import with_wrong_parameters
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.likeness import in_order_of
+from cosim.grid.equipment.overrides import of_the_network
+from cosim.grid.equipment.wrong_parameters import with_wrong_parameters
 from cosim.pmu.channels import Channels
 from cosim.pmu.noise import DEFAULT_NOISE, Noise, NoiseSpecification
 from cosim.pmu.settings import Pmu, Scada

@@ -9,7 +9,7 @@ from typing import Any
 from cosim.common.digests import cosim_digest, file_digest, python_files
 from cosim.devices.library import andes_classes, listed, read_module
 from cosim.errors import InputError
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _ADVICE = "Put it back as it was, or run the simulation again from its start."
 

@@ -14,10 +14,10 @@ from cosim.control.base import address
 from cosim.devices.roles import EXCITER, GOVERNOR
 from cosim.devices.states import DELTA, OMEGA
 from cosim.errors import InputError, suggest
-from cosim.grid import commands
-from cosim.grid.case import Case
-from cosim.grid.events import Event, GeneratorTrip, LineClose, LineTrip
-from cosim.grid.faults import Fault
+from cosim.grid.equipment.case import Case
+from cosim.grid.events import commands
+from cosim.grid.events.faults import Fault
+from cosim.grid.events.switching import Event, GeneratorTrip, LineClose, LineTrip
 from cosim.loop import Loop, Step
 from cosim.pmu.channels import wrap
 from cosim.scenario import Scenario, frame_count

@@ -22,10 +22,10 @@ from cosim.devices.states import DELTA
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
-from cosim.grid.case import Case
-from cosim.grid.events import Event, after
-from cosim.grid.start import tapped_branches
-from cosim.grid.taps import TapChangers
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import tapped_branches
+from cosim.grid.events.switching import Event, after
+from cosim.grid.events.taps import TapChangers
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant, Snapshots
 from cosim.plant.engines import make_plant

@@ -14,7 +14,7 @@ from cosim.common.types import Array
 from cosim.errors import ComputationError, at
 from cosim.estimation.methods import model_of
 from cosim.estimation.running import require_history, start_estimators
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import catalogue
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.noise import NoiseSpecification

@@ -16,13 +16,13 @@ from cosim.common.settings import Number, PathText, Positive, Settings, Whole, a
 from cosim.control.settings import AnyController
 from cosim.errors import InputError, at, suggest
 from cosim.estimation.settings import Estimator
-from cosim.grid.case import Case
-from cosim.grid.commands import LoadShed, PowerSetpoint, StabilisingSignal, VoltageSetpoint
-from cosim.grid.events import GeneratorTrip, LineClose, LineTrip, LoadStep
-from cosim.grid.faults import Fault
-from cosim.grid.loads import Loads
-from cosim.grid.overrides import layered
-from cosim.grid.variations import LoadRamp, Oscillation
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.overrides import layered
+from cosim.grid.events.commands import LoadShed, PowerSetpoint, StabilisingSignal, VoltageSetpoint
+from cosim.grid.events.faults import Fault
+from cosim.grid.events.switching import GeneratorTrip, LineClose, LineTrip, LoadStep
+from cosim.grid.events.variations import LoadRamp, Oscillation
+from cosim.grid.network.loads import Loads
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cosim.common.interrupts import keeping
-from cosim.grid.events import Event
+from cosim.grid.events.switching import Event
 from cosim.loop import Loop, Step, start
 from cosim.scenario import Scenario
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cosim.errors import InputError, at
-from cosim.grid import events as rules
-from cosim.grid.case import Case
-from cosim.grid.condition import Change, Condition
-from cosim.grid.events import Event, LineClose, LineTrip, after
+from cosim.grid.equipment.case import Case
+from cosim.grid.events import switching as rules
+from cosim.grid.events.condition import Change, Condition
+from cosim.grid.events.switching import Event, LineClose, LineTrip, after
 
 SAME_INSTANT = 1e-9  # s
 

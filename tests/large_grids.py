@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 import cosim
-from cosim.grid.network import Network
-from cosim.grid.powerflow import PV, SLACK, Schedule, solve
+from cosim.grid.network.branches import Network
+from cosim.grid.network.powerflow import PV, SLACK, Schedule, solve
 
 _TIE = {"circuit": 1, "impedance": 0.01j, "start_shunt": 0, "end_shunt": 0, "tap": 1, "closed": True}
 

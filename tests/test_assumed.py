@@ -11,7 +11,7 @@ from common import edited_case, fault, metric, scenario, simulate
 import cosim
 from cosim.devices.library import library
 from cosim.devices.roles import INVERTER_ROLES
-from cosim.grid.wrong_parameters import with_wrong_parameters
+from cosim.grid.equipment.wrong_parameters import with_wrong_parameters
 
 
 def setup_of(case="ieee9", **keys):

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.errors import ComputationError, InputError, at
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.events import Event, LineClose, LineTrip, after, check, label
-from cosim.grid.faults import Fault
-from cosim.grid.loads import Loads, loads_of
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.faults import Fault
+from cosim.grid.events.switching import Event, LineClose, LineTrip, after, check, label
+from cosim.grid.network.loads import Loads, loads_of
 from cosim.loop import Loop
 from cosim.plant.base import Plant
 from cosim.reading.cases.load import load_case, prepared

@@ -14,9 +14,9 @@ from scipy.linalg import eig
 from cosim.common.types import Array
 from cosim.devices.states import DELTA, OMEGA
 from cosim.errors import InputError
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.grid.linear import linearise
-from cosim.grid.loads import Loads, loads_of
+from cosim.grid.network.loads import Loads, loads_of
 from cosim.reading.cases.load import load_case, prepared
 
 if TYPE_CHECKING:

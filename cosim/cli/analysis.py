@@ -158,7 +158,7 @@ def cct(
 ) -> None:
     """Find the critical clearing time of a fault."""
     from cosim.analysis.clearing import Search
-    from cosim.grid.loads import loads_of
+    from cosim.grid.network.loads import loads_of
     from cosim.reading.cases.load import load_case
 
     loaded = load_case(case, overrides=overrides_from(settings), dynamics=dynamics, models=models or ())

@@ -12,9 +12,9 @@ from cosim.control.settings import Controller
 from cosim.errors import ComputationError, InputError, at, listing, suggest
 from cosim.estimation.base import Estimate
 from cosim.estimation.running import Running
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.events import Event, after
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.switching import Event, after
 
 CONTROLLERS: dict[str, Any] = {"damping": Damper, "out_of_step": OutOfStepRelay, "load_shedding": LoadShedder}
 

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.states import STATES
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 
 @dataclass(frozen=True, eq=False)

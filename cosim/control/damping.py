@@ -17,9 +17,9 @@ from cosim.errors import InputError, at
 from cosim.estimation.base import Estimate
 from cosim.estimation.models.slots import FURTHER, NO_SLOT
 from cosim.estimation.models.units import Units
-from cosim.grid.case import Case
-from cosim.grid.commands import STABILISING_RANGE, StabilisingSignal, controlled
-from cosim.grid.events import Event
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.commands import STABILISING_RANGE, StabilisingSignal, controlled
+from cosim.grid.events.switching import Event
 from cosim.grid.linear import Linear, linearise
 from cosim.pmu.channels import wrap
 

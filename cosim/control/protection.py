@@ -11,9 +11,9 @@ from cosim.control.settings import LoadShedding, OutOfStep, Stage
 from cosim.devices.states import DELTA, OMEGA
 from cosim.errors import InputError, at
 from cosim.estimation.base import Estimate
-from cosim.grid.commands import LoadShed
-from cosim.grid.condition import Condition
-from cosim.grid.events import Event, GeneratorTrip, after
+from cosim.grid.events.commands import LoadShed
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.switching import Event, GeneratorTrip, after
 from cosim.pmu.channels import wrap
 
 _USUAL_STAGES = ((0.5, 0.05), (0.8, 0.10), (1.1, 0.10))  # Hz below nominal, and the fraction shed

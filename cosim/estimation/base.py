@@ -12,7 +12,7 @@ from cosim.common.types import Array
 from cosim.devices.states import N_STATES, STATES
 from cosim.errors import InputError, suggest
 from cosim.estimation.settings import Estimator
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification

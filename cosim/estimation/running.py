@@ -25,7 +25,7 @@ from cosim.estimation.scada.prefiltered import Prefiltered
 from cosim.estimation.settings import Estimator, Prefilter
 from cosim.estimation.topology import Topology
 from cosim.estimation.verdict import Verdict
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification

@@ -16,7 +16,7 @@ from cosim.estimation.evidence.residual import Shunt
 from cosim.estimation.evidence.sensors import Sensors, phasor_columns
 from cosim.estimation.evidence.witness import LEAD, LOAD_TIME, Witness, is_decided
 from cosim.estimation.models.terminals import NO_CURRENT
-from cosim.grid.condition import Change, Condition
+from cosim.grid.events.condition import Change, Condition
 from cosim.pmu.frames import Frame
 
 MAX_PHASORS = 600  # the cost grows with their cube

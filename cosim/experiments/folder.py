@@ -14,7 +14,7 @@ from cosim.common.netcdf import opened
 from cosim.common.random import stream
 from cosim.errors import InputError
 from cosim.experiments.spec import LABELS, Spec
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.results.layout import check_format
 
 MANIFEST = "dataset.json"

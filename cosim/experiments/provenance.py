@@ -14,7 +14,7 @@ from cosim.devices.library import andes_classes, declared_in, listed, read_modul
 from cosim.errors import InputError, listing
 from cosim.experiments.sampling import Sampler, template_of
 from cosim.experiments.spec import references
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.cases.load import load_case
 
 Record = dict[str, Any]  # as a manifest holds it

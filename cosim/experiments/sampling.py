@@ -17,8 +17,8 @@ from pydantic import TypeAdapter
 from cosim.common.random import stream
 from cosim.errors import InputError
 from cosim.experiments.spec import REFERENCE, Kind, Spec, Variable, references
-from cosim.grid.case import Case
-from cosim.grid.overrides import layered, one_apiece
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.overrides import layered, one_apiece
 from cosim.scenario import merged
 
 _TRUTH = TypeAdapter(bool)

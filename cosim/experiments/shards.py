@@ -19,7 +19,7 @@ from cosim.experiments.batches import finish_all
 from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shard_file import Variables, deflated, shard_bytes
-from cosim.grid.variations import sources_of
+from cosim.grid.events.variations import sources_of
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions

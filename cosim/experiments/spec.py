@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from cosim.common.paths import bundled_files
 from cosim.common.settings import Count, NonNegative, Number, Positive, Settings, Whole, as_list
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.text import read_toml
 from cosim.results.metrics import SETTLING_TIME
 from cosim.scenario import CASE_KEYS, Scenario, beside, case_of, events_beside

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from cosim.figures import curves
 from cosim.figures.packing import pack_flags, pack_floats
-from cosim.grid.layout import automatic_positions
+from cosim.figures.positions import automatic_positions
 
 _CHARACTERS = 500_000
 _MOST_FRAMES = 600

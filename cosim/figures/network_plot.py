@@ -9,9 +9,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from cosim.figures.positions import positions
 from cosim.figures.style import PALETTE, paper_figure
-from cosim.grid.case import Case
-from cosim.grid.layout import positions
+from cosim.grid.equipment.case import Case
 
 _MOST_LABELS = 150
 _MOST_FULL_SIZE = 300  # buses

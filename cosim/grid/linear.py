@@ -17,9 +17,9 @@ from cosim.devices.signals import Signal, jacobian, leaves, unlimited
 from cosim.devices.states import ED1, EQ1, N_STATES, STATES, TURBINE, VALVE
 from cosim.devices.wiring import wired
 from cosim.errors import InputError
-from cosim.grid.case import Case
-from cosim.grid.loads import by_parts, shares_of
-from cosim.grid.wired_units import banks_of
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.wired_units import banks_of
+from cosim.grid.network.loads import by_parts, shares_of
 
 MAX_STATES = 4000  # the state matrix is dense
 

@@ -11,9 +11,9 @@ from scipy.linalg.lapack import zgesv
 from cosim.common.compile import inlined
 from cosim.common.types import Array
 from cosim.errors import ComputationError
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.network import Network
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.network.branches import Network
 
 
 @lru_cache(maxsize=2)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.states import N_STATES
-from cosim.grid.condition import Condition
+from cosim.grid.events.condition import Condition
 from cosim.plant.ambient import Drift
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 
 LOW_VOLTAGE, LOW_TIME = 0.7, 1.0  # pu and s
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant
 from cosim.plant.readout import Place

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 from cosim.plant.collapse import Collapse
 from cosim.plant.synchronism import Synchronism
 

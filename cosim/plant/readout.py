@@ -12,7 +12,7 @@ from cosim.devices.roles import ALL_ROLES, EXCITER, GOVERNOR, INVERTER, MACHINE,
 from cosim.devices.standard import MODELS
 from cosim.devices.states import STATES
 from cosim.errors import InputError, suggest
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _ON_SYSTEM_BASE = ("i_d", "i_q", "electrical_power", "reactive_power", "mechanical_power")
 

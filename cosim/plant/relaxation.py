@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 MOST_ITERATIONS = 5000
 _LEAST, _MOST = 0.03, 2.0

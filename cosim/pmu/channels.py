@@ -14,8 +14,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, suggest
-from cosim.grid.case import Case
-from cosim.grid.network import Network
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
 
 VOLTAGE_PARTS = {"polar": ("vm", "va"), "rectangular": ("vr", "vi")}
 CURRENT_PARTS = {"polar": ("im", "ia"), "rectangular": ("ir", "ii")}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.pmu.quantities import PHASOR_QUANTITIES, Phasors
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.condition import Change
+from cosim.grid.events.condition import Change
 from cosim.pmu.channels import Channels
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.states import DELTA, EFD, OMEGA
-from cosim.grid.case import Case
-from cosim.grid.network import Network
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
 from cosim.plant.base import Snapshots
 from cosim.pmu.channels import Channels, wrap
 from cosim.pmu.corruptions import Corruption

@@ -11,8 +11,8 @@ import numpy as np
 from cosim.common.angles import angle_of
 from cosim.common.compile import compiled
 from cosim.common.types import Array
-from cosim.grid.case import Case
-from cosim.grid.network import Network
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
 from cosim.pmu.channels import Channels
 
 PHASOR_QUANTITIES = ("vm", "va", "vr", "vi", "im", "ia", "ir", "ii", "p", "q")

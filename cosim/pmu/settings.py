@@ -12,7 +12,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from cosim.common.settings import Count, Number, Patterns, Positive, Settings, Whole
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels, pmu_channels, scada_channels
 from cosim.pmu.field import DERIVED, PHASE_LIMITS, field_noise, with_derived
 from cosim.pmu.noise import DEFAULT_NOISE, Noise, NoiseSpecification

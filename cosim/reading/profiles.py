@@ -12,12 +12,12 @@ import numpy as np
 from cosim.common.settings import NonNegative, PathText, Whole
 from cosim.common.types import Array
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.courses import LOAD, PARTS, Course
-from cosim.grid.events import Part, loaded_buses
-from cosim.grid.network import BASE_MVA
-from cosim.grid.variations import Polyline, Stretches, Variation
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.courses import LOAD, PARTS, Course
+from cosim.grid.events.switching import Part, loaded_buses
+from cosim.grid.events.variations import Polyline, Stretches, Variation
+from cosim.grid.network.branches import BASE_MVA
 from cosim.reading.recordings.names import is_bookkeeping
 from cosim.reading.table import Row, name_key, read_rows
 

@@ -17,7 +17,7 @@ from xarray.indexes import PandasIndex
 from cosim import __version__
 from cosim.devices.states import STATE_UNITS, STATES
 from cosim.errors import InputError
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.results.recorder import Recorder
 

@@ -12,8 +12,8 @@ from cosim.common.types import Array
 from cosim.devices.states import N_STATES
 from cosim.errors import InputError
 from cosim.estimation.base import Estimate
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 from cosim.pmu.channels import Channels
 
 MAX_BYTES = 4 * 2**30

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import CURRENT_PARTS, QUANTITIES, VOLTAGE_PARTS, Channel, Channels, catalogue
 from cosim.reading.recordings.headers import placed
 from cosim.reading.recordings.mapping import Column, Mapping

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channel
 from cosim.reading.recordings.units import to_per_unit
 from cosim.streaming import codec

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import CURRENT_PARTS, VOLTAGE_PARTS, Channels
 from cosim.streaming import codec, framing
 from cosim.streaming.codec import Configuration, Signal, Station

@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.recordings.mapping import Mapping
 from cosim.streaming import codec, framing
 from cosim.streaming.codec import Configuration, Malformed

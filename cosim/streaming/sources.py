@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import catalogue
 from cosim.pmu.corruptions import GpsLoss
 from cosim.reading.recordings.recording import Recording

@@ -9,8 +9,8 @@ import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 from cosim.grid.reduction import Reduction
 
 

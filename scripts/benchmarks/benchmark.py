@@ -23,8 +23,8 @@ import cosim
 from cosim.common.paths import cache_folder
 from cosim.estimation.methods import METHODS
 from cosim.estimation.models.priors import start_std
-from cosim.grid.case import Case
-from cosim.grid.powerflow import PV, SLACK, Schedule
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.powerflow import PV, SLACK, Schedule
 from cosim.loop import Loop
 from cosim.plant.fast import plant as fast
 from cosim.scenario import case_of

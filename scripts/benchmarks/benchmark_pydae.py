@@ -16,7 +16,7 @@ from _timing import best_seconds
 
 import cosim
 from cosim.common.paths import cache_folder
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 BUS, START, DURATION, REACTANCE = 16, 0.1, 0.06, 0.05
 _NAMES = {"X_d": "xd", "X_q": "xq", "X1d": "xd1", "X1q": "xq1", "T1d0": "Td10", "T1q0": "Tq10", "H": "H"}

@@ -13,7 +13,7 @@ from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.spec import Variable, load_spec
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.loop import Loop
 from cosim.pmu.channels import wrap
 from cosim.reading.cases.load import load_case

@@ -13,7 +13,7 @@ import pandas as pd
 
 import cosim
 from cosim.common.random import stream
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 CASES = ("ieee9", "kundur", "ieee39-inverters", "ieee39")
 KINDS = (

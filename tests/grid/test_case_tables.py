@@ -6,7 +6,7 @@ import pytest
 
 from cosim.common.paths import bundled_cases
 from cosim.errors import InputError
-from cosim.grid.network import MAX_BUSES
+from cosim.grid.network.branches import MAX_BUSES
 from cosim.reading.cases.load import load_case
 from cosim.reading.cases.tables import read_case
 

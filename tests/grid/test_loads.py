@@ -7,7 +7,7 @@ import pytest
 from common import DATA, edited_case, fault, scenario, simulate
 
 import cosim
-from cosim.grid.network import BASE_MVA
+from cosim.grid.network.branches import BASE_MVA
 
 both_engines = pytest.mark.parametrize("engine", ["fast", "andes"])
 AT_5 = {"estimators": [], "pmu": {"buses": [5]}}

@@ -11,9 +11,9 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 
 import cosim
+from cosim.figures.positions import automatic_positions
 from cosim.figures.report import render
-from cosim.grid import powerflow
-from cosim.grid.layout import automatic_positions
+from cosim.grid.network import powerflow
 from cosim.loop import Loop
 
 TEXAS = Path(__file__).parents[3] / "shared" / "samples" / "psse" / "texas2000" / "ACTIVSg2000.RAW"

@@ -7,7 +7,7 @@ from large_grids import chain
 
 import cosim
 from cosim.analysis.placement import blind, covering, observability, sites
-from cosim.grid.powerflow import PQ
+from cosim.grid.network.powerflow import PQ
 
 OPTIONS = [(False, False), (False, True), (True, False), (True, True)]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.figures.positions import positions
 from cosim.figures.report import render
-from cosim.grid.layout import positions
-from cosim.grid.overrides import with_overrides
+from cosim.grid.equipment.overrides import with_overrides
 from cosim.reading.cases.tables import read_case
 
 CASES = Path(__file__).parents[2] / "cases"

@@ -15,7 +15,7 @@ from cosim.analysis.calibration.result import Calibration
 from cosim.analysis.calibration.unit import Choices, calibrate_unit
 from cosim.analysis.calibration.unknowns import check_patterns, quantities_of
 from cosim.errors import InputError, at, listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.cases.load import load_case, read_overrides
 from cosim.reading.recordings.completion import Terminal
 from cosim.reading.recordings.formats import title_of

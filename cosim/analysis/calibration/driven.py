@@ -14,9 +14,9 @@ from cosim.devices.roles import EXCITER, GOVERNOR
 from cosim.devices.states import DELTA, EFD, OMEGA, TURBINE
 from cosim.estimation.models.slots import P_REF, V_REF
 from cosim.estimation.models.units import Units
-from cosim.grid.case import Case
-from cosim.grid.network import Network
-from cosim.grid.powerflow import SLACK, Schedule
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
+from cosim.grid.network.powerflow import SLACK, Schedule
 from cosim.pmu.channels import wrap
 
 Factors = dict[tuple[str, str], Array]  # by role and name: what a parameter is multiplied by in each variant

@@ -15,9 +15,9 @@ from cosim.common.files import check_destination, write_csv
 from cosim.common.staging import staged
 from cosim.devices.roles import MACHINE
 from cosim.errors import InputError
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA
-from cosim.grid.overrides import flattened, with_overrides
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.overrides import flattened, with_overrides
+from cosim.grid.network.branches import BASE_MVA
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,7 +17,7 @@ from cosim.analysis.calibration.unknowns import Unknowns
 from cosim.analysis.calibration.verdicts import Comparison
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _VALIDATED = ("valid", "rough", "invalid")
 _CALIBRATED = ("calibrated", "rough", "failed")

@@ -14,9 +14,9 @@ from cosim.devices.library import Model
 from cosim.devices.parameters import Parameter
 from cosim.devices.roles import MACHINE, ROLES, SYSTEM_MVA
 from cosim.errors import InputError, suggest
-from cosim.grid.case import Case
-from cosim.grid.unit_overrides import override_name
-from cosim.grid.wrong_parameters import ordered_pairs
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.unit_overrides import override_name
+from cosim.grid.equipment.wrong_parameters import ordered_pairs
 
 DOUBT = 0.2  # of a value that was given
 TYPICAL_DOUBT, TYPICAL_CONTROL_DOUBT = (

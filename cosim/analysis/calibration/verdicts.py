@@ -17,8 +17,8 @@ from cosim.common.types import Array
 from cosim.devices.roles import EXCITER, STABILISER
 from cosim.errors import InputError, listing
 from cosim.estimation.models.unit_kernel import ORDER
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import BASE_MVA
 
 # The share of the swing of P and Q that playback leaves unexplained, beyond what the noise accounts for.
 CLOSE, ROUGH = 0.05, 0.3

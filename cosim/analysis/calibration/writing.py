@@ -9,7 +9,7 @@ from typing import Any
 from cosim.devices.fleet import Device
 from cosim.devices.parameters import Parameter
 from cosim.errors import listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.cases.draft import MAX_BYTES
 from cosim.reading.cases.dyr import records
 from cosim.reading.cases.fields import split

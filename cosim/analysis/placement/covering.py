@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.sparse import csr_array, hstack
 
 from cosim.common.types import Array
-from cosim.grid.network import Network
+from cosim.grid.network.branches import Network
 
 TIME_LIMIT = 120.0  # s, for the whole search
 # Up to this many buses, the search takes plain steps that scale badly. The steps for larger grids are exact

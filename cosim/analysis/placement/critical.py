@@ -9,8 +9,8 @@ from scipy.sparse import csr_array
 from cosim.analysis.placement.covering import Cover, Sites, fewest, filled, sparse_reach
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.powerflow import SLACK
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.powerflow import SLACK
 from cosim.pmu.channels import Channels, scada_channels
 from cosim.pmu.equations import MAX_DENSE_BUSES, NetworkEquations, unobservable_buses
 

@@ -25,8 +25,8 @@ from cosim.analysis.placement.covering import (
 from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.powerflow import PQ
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.powerflow import PQ
 
 _MEMBERS_A_BUS = 50  # a round takes in no more groups than this allows, which keeps its cost linear
 _GROUP_SIZES = (4, 16, 64, 256)  # small groups are quick to find and say the most, so they come first

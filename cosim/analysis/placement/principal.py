@@ -9,8 +9,8 @@ from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.devices.states import DELTA
 from cosim.errors import ComputationError, InputError
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 from cosim.plant.ambient import Drift
 from cosim.plant.engines import make_plant
 from cosim.plant.synchronism import LIMIT

@@ -17,7 +17,7 @@ from cosim.analysis.placement.observability import observability
 from cosim.analysis.placement.principal import principal_sites
 from cosim.common.types import Array
 from cosim.errors import at
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.settings import Placement, scada_meters
 from cosim.reading.cases.load import load_case
 

@@ -14,7 +14,7 @@ from scipy.linalg.lapack import zpotrf, ztrtri
 from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.estimation.evidence.circuit import Circuit
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 
 ALL_LOADS, EACH_LOAD, EACH_GAIN = 0.3, 0.15, 0.005  # standard deviations at the start

@@ -6,7 +6,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import Phasors
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 
 # Minus the log of the chance that one begins in a given frame.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.pmu.quantities import Phasors
 

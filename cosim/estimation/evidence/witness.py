@@ -13,9 +13,9 @@ from cosim.estimation.evidence.candidates import Candidates
 from cosim.estimation.evidence.residual import Residual, Shunt, is_noise
 from cosim.estimation.evidence.sensors import Phasors
 from cosim.estimation.evidence.suspects import Inquiry, Suspects
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.loads import by_parts
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.network.loads import by_parts
 from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 

@@ -11,8 +11,8 @@ from cosim.common.types import Array
 from cosim.devices.states import N_STATES
 from cosim.estimation.base import Estimate
 from cosim.estimation.models.slots import FURTHER
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
 
 

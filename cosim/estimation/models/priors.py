@@ -13,7 +13,7 @@ from cosim.devices.states import DELTA, ED1, EFD, EQ1, OMEGA, RF, TURBINE, VALVE
 from cosim.estimation.models.slots import FURTHER, I_D, I_Q, P_REF, V_REF
 from cosim.estimation.models.stand_ins import stood_in
 from cosim.estimation.models.units import Units
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _LEAST_SIZE = 0.1  # pu; a further state is doubted in proportion to its value at rest, or to this
 _USUAL_CEILING = 5.0  # pu of Efd. Other exciters than the standard one may force ten times as hard.

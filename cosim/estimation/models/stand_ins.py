@@ -10,9 +10,9 @@ from cosim.common.types import Array
 from cosim.devices.roles import MACHINE
 from cosim.devices.standard import FIELDS
 from cosim.errors import listing
-from cosim.grid.case import Case
-from cosim.grid.standard_units import standard_device
-from cosim.grid.start import measured_buses
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.standard_units import standard_device
+from cosim.grid.equipment.start import measured_buses
 
 
 def declared_case(case: Case) -> Case:

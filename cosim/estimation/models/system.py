@@ -17,7 +17,7 @@ from cosim.estimation.models.slots import FURTHER
 from cosim.estimation.models.stand_ins import simplifications
 from cosim.estimation.models.unit_kernel import steps_of
 from cosim.estimation.models.units import Units
-from cosim.grid.condition import Condition
+from cosim.grid.events.condition import Condition
 from cosim.grid.reduction import Reduction
 from cosim.pmu.channels import wrap
 from cosim.pmu.frames import Frame

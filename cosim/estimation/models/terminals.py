@@ -7,7 +7,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
 from cosim.estimation.base import Setup
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import CURRENT_PARTS, VOLTAGE_PARTS
 from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification

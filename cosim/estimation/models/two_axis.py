@@ -18,7 +18,7 @@ from cosim.devices.signals import ONE, Signal, substitute
 from cosim.devices.standard import MODELS
 from cosim.devices.states import EFD, STATES, TURBINE
 from cosim.errors import listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _INPUTS = {
     wire("field_voltage"): f"x[{EFD}, k]",

@@ -30,8 +30,8 @@ from cosim.estimation.models.slots import FURTHER, I_D, I_Q, NO_SLOT, P_REF, V_R
 from cosim.estimation.models.stand_ins import declared_case
 from cosim.estimation.models.terminals import terminal_phasors
 from cosim.estimation.models.unit_kernel import ORDER, UNIT, Tables
-from cosim.grid.case import Case
-from cosim.grid.start import MACHINE_WIRES, terminal_wires
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import MACHINE_WIRES, terminal_wires
 
 LONGEST_STEP = 0.02  # s
 _SHORTEST_STEP = 2e-4  # s

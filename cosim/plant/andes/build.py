@@ -18,11 +18,11 @@ from cosim.devices.library import Model, andes_classes, library, listed, read_mo
 from cosim.devices.roles import LIMITER, MACHINE, ROLES, STABILISER
 from cosim.devices.stiffness import decay_rates
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
-from cosim.grid.loads import are_impedances
-from cosim.grid.network import Network
-from cosim.grid.powerflow import SLACK
-from cosim.grid.start import by_model, measured_buses, start_fleet
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import by_model, measured_buses, start_fleet
+from cosim.grid.network.branches import Network
+from cosim.grid.network.loads import are_impedances
+from cosim.grid.network.powerflow import SLACK
 from cosim.plant.andes.declared import GROUPS, SHOWN_PARAMETERS, Declared, andes_class, class_name
 from cosim.plant.andes.injecting import Inverters, VoltageLoads, add_inverters, add_loads, inverter_class
 from cosim.plant.andes.integration import cure

@@ -24,7 +24,7 @@ from cosim.devices.library import Model
 from cosim.devices.programs import Program, Split
 from cosim.devices.roles import EXCITER, GOVERNOR, LIMITER, MACHINE, STABILISER, wire
 from cosim.devices.signals import Signal, cos, jacobian, leaf, leaves, sin, substitute
-from cosim.grid.start import terminal_wires
+from cosim.grid.equipment.start import terminal_wires
 
 GROUPS = {
     MACHINE: "SynGen",

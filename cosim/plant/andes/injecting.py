@@ -15,9 +15,9 @@ from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, wire
 from cosim.devices.signals import Signal, cos, leaf, maximum, sin
 from cosim.devices.wiring import wired
-from cosim.grid.case import Case
-from cosim.grid.loads import admittance_factor, lowest_voltage, shares_of
-from cosim.grid.wired_units import Bank
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.wired_units import Bank
+from cosim.grid.network.loads import admittance_factor, lowest_voltage, shares_of
 from cosim.plant.andes.declared import COMMANDS, NUMERIC, ONLINE, Equations, Evaluated, variable
 
 GROUP = "Undefined"  # ANDES's group that asks nothing of its models

@@ -15,9 +15,9 @@ from andes.routines.daeint import ImplicitIter
 from cosim.common.types import Array
 from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.loads import by_parts, voltage_factor
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.network.loads import by_parts, voltage_factor
 from cosim.plant.ambient import KNOT_SPACING, Drift
 from cosim.plant.andes.build import STEP, build, bus_shunts, models_of
 from cosim.plant.andes.declared import COMMANDS, Evaluated
@@ -145,7 +145,7 @@ class AndesPlant:
         return self._system.Bus.v.v * np.exp(1j * self._system.Bus.a.v) * self._live
 
     def _seed(self, time: float, guess: Array, heavier: float = 1.0) -> None:
-        """The reactance of a motor, or of an inverter that forms its voltage, is in the matrix, as in the fast engine."""
+        """The reactance of a motor or of a grid-forming inverter is in the matrix, as in the fast engine."""
         case, condition, (own, net) = self._case, self._condition, self._set_loads(time)
         norton, forming = np.zeros(len(net), complex), case.is_inverter & ~case.following & condition.online
         by_unit = np.append(forming / (1j * case.machines["xd1"]), condition.sudden_admittance(case, time))

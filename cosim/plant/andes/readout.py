@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.roles import INVERTER, LIMITER, MACHINE, ROLES, STABILISER
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.plant.andes import injecting
 from cosim.plant.andes.declared import GROUPS, MACHINE_STATES, ON_MACHINE, OWN_OUTPUT, state_name
 from cosim.plant.readout import Place

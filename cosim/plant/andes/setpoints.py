@@ -9,7 +9,7 @@ from andes.shared import matrix
 
 from cosim.common.types import Array
 from cosim.errors import InputError
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.plant.andes.declared import Declared
 
 _NUDGE = 1e-4

@@ -24,9 +24,9 @@ from cosim.devices.kinds import KINDS
 from cosim.devices.roles import MACHINE, ROLES, wire
 from cosim.devices.wiring import wired
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.start import measured_buses
-from cosim.grid.wired_units import Bank
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import measured_buses
+from cosim.grid.equipment.wired_units import Bank
 from cosim.plant.readout import Place
 
 _SHORTEST_STEP = 1e-5  # s

@@ -13,9 +13,9 @@ from cosim.common.vectors import aligned, padded
 from cosim.devices import roles
 from cosim.devices.kernels import WIRES
 from cosim.errors import ComputationError
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.loads import by_parts, lowest_voltage, shares_of
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.network.loads import by_parts, lowest_voltage, shares_of
 from cosim.grid.reduction import Reduction
 from cosim.plant.ambient import KNOT_SPACING
 

@@ -12,7 +12,7 @@ from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
 from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, SOURCE
 from cosim.devices.kinds.bus import SCALES
-from cosim.grid import loads
+from cosim.grid.network import loads
 from cosim.plant import relaxation
 from cosim.plant.fast.calling import run_group
 from cosim.plant.fast.layout import Devices

@@ -12,9 +12,9 @@ from cosim.common.vectors import padded
 from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, WIRES
 from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.courses import POWER_CHANGE, VOLTAGE_CHANGE
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.courses import POWER_CHANGE, VOLTAGE_CHANGE
 from cosim.plant.ambient import KNOT_SPACING, Drift
 from cosim.plant.base import Snapshots
 from cosim.plant.fast import network

@@ -15,12 +15,12 @@ from cosim.devices.fleet import Device, Site, refuse_bad_values, values_of
 from cosim.devices.library import Model, find
 from cosim.devices.roles import BUS_ROLES, INVERTER, LOAD, MACHINE, SHUNT, TAP_CHANGER
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.attaching import ALL_OF_IT, free_shares, on_loads, typical_device, with_attached
-from cosim.grid.case import Case
-from cosim.grid.events import loaded_buses
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PQ, PV
-from cosim.grid.start import tapped_branches
+from cosim.grid.equipment.attaching import ALL_OF_IT, free_shares, on_loads, typical_device, with_attached
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import tapped_branches
+from cosim.grid.events.switching import loaded_buses
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PQ, PV
 from cosim.reading.cases.units import idle_roles, on_unit
 
 _ROUNDING = 1e-9

@@ -11,12 +11,12 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Device, Site
 from cosim.devices.roles import MACHINE, SHUNT
 from cosim.errors import InputError, listing
-from cosim.grid import powerflow
-from cosim.grid.attaching import with_attached
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA, Network
-from cosim.grid.powerflow import SLACK
-from cosim.grid.standard_units import infinite_bus
+from cosim.grid.equipment.attaching import with_attached
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.standard_units import infinite_bus
+from cosim.grid.network import powerflow
+from cosim.grid.network.branches import BASE_MVA, Network
+from cosim.grid.network.powerflow import SLACK
 from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Branch, Bus, Draft, Unit
 from cosim.reading.cases.network_tables import joins_two_levels
 from cosim.reading.cases.schedule import choose_slacks, schedule_of, settled, unit_parts, unmet_setpoints

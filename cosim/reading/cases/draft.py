@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from cosim.devices.fleet import Device
 from cosim.devices.roles import INVERTER, MACHINE, SHUNT
 from cosim.errors import InputError
-from cosim.grid.network import MAX_BUSES
-from cosim.grid.powerflow import PQ
+from cosim.grid.network.branches import MAX_BUSES
+from cosim.grid.network.powerflow import PQ
 
 MAX_BYTES = 50_000_000
 # pu; a branch below the first is given the second. Programs write 1e-8 for none, which ANDES cannot take.

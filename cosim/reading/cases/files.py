@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosim.devices.library import Model
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.reading.cases.andes_files import read_andes
 from cosim.reading.cases.assemble import assemble
 from cosim.reading.cases.draft import Draft

@@ -12,9 +12,9 @@ from pydantic import BeforeValidator
 from cosim.common.paths import bundled_cases
 from cosim.devices.library import available
 from cosim.errors import InputError, suggest
-from cosim.grid.case import Case
-from cosim.grid.loads import Loads
-from cosim.grid.overrides import Overrides, checked, flattened, of_the_network, with_overrides
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.overrides import Overrides, checked, flattened, of_the_network, with_overrides
+from cosim.grid.network.loads import Loads
 from cosim.reading.cases.added import with_devices
 from cosim.reading.cases.files import read_file
 from cosim.reading.cases.tables import read_case

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cosim.errors import InputError, at
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PQ, PV, SLACK
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PQ, PV, SLACK
 from cosim.reading.cases.draft import MAX_BYTES, Branch, Bus, Draft, Unit
 from cosim.reading.cases.fields import Record
 from cosim.reading.text import read_text

@@ -9,8 +9,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.grid.network import BASE_MVA, MAX_BUSES, Network
-from cosim.grid.powerflow import PQ, PV, SLACK, Schedule
+from cosim.grid.network.branches import BASE_MVA, MAX_BUSES, Network
+from cosim.grid.network.powerflow import PQ, PV, SLACK, Schedule
 from cosim.reading.table import Row
 
 _WINDINGS = re.compile(r"(yn|y|d)-?(yn|y|d)\d{0,2}")

@@ -15,8 +15,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from cosim.errors import InputError, at, listing
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PQ, PV, SLACK
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PQ, PV, SLACK
 from cosim.reading.cases.draft import MAX_BYTES, Branch, Bus, Draft, UnknownBusError
 from cosim.reading.cases.fields import Record, split
 from cosim.reading.cases.raw_converters import Converters

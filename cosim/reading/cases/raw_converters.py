@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cosim.errors import InputError, listing
-from cosim.grid.network import BASE_MVA
+from cosim.grid.network.branches import BASE_MVA
 from cosim.reading.cases.draft import Draft
 from cosim.reading.cases.fields import Record
 from cosim.reading.cases.raw_layout import Group

@@ -6,8 +6,8 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from cosim.errors import listing
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import SLACK
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import SLACK
 from cosim.reading.cases.draft import Draft, Unit
 from cosim.reading.cases.fields import Record
 from cosim.reading.cases.raw_fields import REMARKS

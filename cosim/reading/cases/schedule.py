@@ -10,9 +10,9 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.roles import MACHINE
 from cosim.errors import InputError, listing
-from cosim.grid import powerflow
-from cosim.grid.network import Network
-from cosim.grid.powerflow import PQ, PV, SLACK, Schedule
+from cosim.grid.network import powerflow
+from cosim.grid.network.branches import Network
+from cosim.grid.network.powerflow import PQ, PV, SLACK, Schedule
 from cosim.reading.cases.draft import Draft, Unit
 from cosim.reading.cases.stored import SAME_MAGNITUDE
 from cosim.reading.cases.ties import join_tied_buses

@@ -10,8 +10,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import listing
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PQ, SLACK
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PQ, SLACK
 from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Draft
 
 SAME_MAGNITUDE, _SAME_ANGLE = 1e-3, 0.1  # pu and degrees

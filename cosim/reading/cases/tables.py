@@ -10,9 +10,9 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.library import Model, library
 from cosim.errors import InputError, suggest
-from cosim.grid.case import Case
-from cosim.grid.network import Network
-from cosim.grid.powerflow import PQ, SLACK, Schedule
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
+from cosim.grid.network.powerflow import PQ, SLACK, Schedule
 from cosim.reading.cases.network_tables import (
     BRANCH_COLUMNS,
     BUS_COLUMNS,

@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import listing
-from cosim.grid.powerflow import PQ, SLACK, Schedule
+from cosim.grid.network.powerflow import PQ, SLACK, Schedule
 from cosim.reading.cases.draft import JUMPER, Draft
 
 _UNSOLVED = 1 + 0j  # the voltage of a bus that was added after the case was last solved

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from cosim.errors import InputError, at, listing
-from cosim.grid.network import BASE_MVA
+from cosim.grid.network.branches import BASE_MVA
 from cosim.reading.cases.draft import JUMPER, NO_IMPEDANCE, Branch, Bus, Draft
 from cosim.reading.cases.fields import Record
 

@@ -13,9 +13,9 @@ from cosim.devices.fleet import Device, refuse_bad_values, values_of
 from cosim.devices.library import Model, find
 from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, STABILISER
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PV, SLACK
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PV, SLACK
 from cosim.reading.cases.assemble import assemble
 from cosim.reading.cases.draft import Branch, Bus, Draft, Unit
 from cosim.reading.cases.units import declared_device

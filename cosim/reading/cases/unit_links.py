@@ -12,7 +12,7 @@ from cosim.devices.library import Model
 from cosim.devices.roles import INVERTER, INVERTER_ROLES, MACHINE, ROLES
 from cosim.devices.states import INFINITE_INERTIA
 from cosim.errors import InputError, suggest
-from cosim.grid.network import BASE_MVA, MAX_BUSES
+from cosim.grid.network.branches import BASE_MVA, MAX_BUSES
 from cosim.reading.cases import unit_tables
 from cosim.reading.cases.network_tables import bus_position
 from cosim.reading.cases.table_folder import Folder

@@ -9,8 +9,8 @@ from cosim.devices.library import Model, find, library
 from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, INVERTER_ROLES, LIMITER, MACHINE, STABILISER
 from cosim.devices.standard import FIELDS, MODELS
 from cosim.errors import listing, suggest
-from cosim.grid.network import BASE_MVA
-from cosim.grid.standard_units import infinite_bus, standard_device
+from cosim.grid.equipment.standard_units import infinite_bus, standard_device
+from cosim.grid.network.branches import BASE_MVA
 from cosim.reading.cases.catalogue import andes_defaults, own_name
 from cosim.reading.cases.units import declared_device
 from cosim.reading.table import Row

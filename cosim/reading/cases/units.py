@@ -26,7 +26,7 @@ from cosim.devices.roles import (
 from cosim.devices.signals import leaves
 from cosim.devices.states import INFINITE_INERTIA
 from cosim.errors import InputError
-from cosim.grid.standard_units import is_standard
+from cosim.grid.equipment.standard_units import is_standard
 
 
 def declared_device(model: Model, given: Mapping[str, float], mva: float) -> Device:

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
-from cosim.grid.step_up import step_up
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.step_up import step_up
 from cosim.pmu.channels import CURRENT_PARTS, VOLTAGE_PARTS
 
 _POWER, _BY_FREQUENCY = ("p", "q"), ("vm", "freq")

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
-from cosim.grid.step_up import step_up
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.step_up import step_up
 from cosim.pmu.channels import Channel, catalogue
 from cosim.reading.recordings.mapping import Column, Mapping
 from cosim.reading.recordings.metadata import LINE_TO_LINE, PHASES, Metadata, Wiring

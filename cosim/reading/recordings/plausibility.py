@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import ANGLES, CURRENT_PARTS, VOLTAGE_PARTS, Channels, wrap
 from cosim.pmu.quantities import Phasors
 from cosim.reading.recordings.headers import Source

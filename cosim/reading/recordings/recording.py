@@ -13,7 +13,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import wrap
 from cosim.reading.recordings import marks
 from cosim.reading.recordings.formats import MAX_RECORDING_SAMPLES, open_lines, title_of

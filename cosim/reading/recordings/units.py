@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import BASE_MVA
 from cosim.pmu.channels import ANGLES, Channel
 
 _ROOT3 = math.sqrt(3)

@@ -16,12 +16,12 @@ from cosim.devices.roles import BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LO
 from cosim.devices.standard import steady_state
 from cosim.devices.states import VALVE, VR
 from cosim.errors import InputError, at, listing
-from cosim.grid import powerflow
-from cosim.grid.attaching import load_notes
-from cosim.grid.equipment import Equipment
-from cosim.grid.loads import by_parts
-from cosim.grid.reactive import limit_notes, shared_within_limits
-from cosim.grid.wired_units import Bank, banks_of
+from cosim.grid.equipment.attaching import load_notes
+from cosim.grid.equipment.inventory import Equipment
+from cosim.grid.equipment.reactive import limit_notes, shared_within_limits
+from cosim.grid.equipment.wired_units import Bank, banks_of
+from cosim.grid.network import powerflow
+from cosim.grid.network.loads import by_parts
 
 # What a control needs of its machine to start.
 MACHINE_WIRES = (

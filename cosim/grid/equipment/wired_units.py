@@ -15,7 +15,7 @@ from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, SIZE, wire
 from cosim.devices.signals import Signal, jacobian, substitute, unlimited
 from cosim.devices.wiring import wired
-from cosim.grid.equipment import Equipment
+from cosim.grid.equipment.inventory import Equipment
 
 _TERMINAL = (wire("v_real"), wire("v_imag"))
 _COMMANDS = (wire("voltage_change"), wire("power_change"))

@@ -9,9 +9,9 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.network import Network
-from cosim.grid.powerflow import Schedule
+from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
+from cosim.grid.network.powerflow import Schedule
 
 
 def _positions(

@@ -11,7 +11,7 @@ from scipy.sparse import csc_array
 
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing
-from cosim.grid.network import BASE_MVA, Network
+from cosim.grid.network.branches import BASE_MVA, Network
 
 PQ, PV, SLACK = range(3)
 _TOLERANCE = 1e-10

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from cosim.devices.fleet import Fleet
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
 from cosim.devices.roles import wire
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.events import Event
-from cosim.grid.start import tapped_branches
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import tapped_branches
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.switching import Event
 
 _SAME_TIME = 1e-9  # s
 

@@ -15,10 +15,8 @@ from pydantic import BeforeValidator
 
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing, suggest
-from cosim.grid.case import Case
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import PQ
-from cosim.grid.unit_overrides import (
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.unit_overrides import (
     attached_reached,
     check_changes,
     override_attached,
@@ -28,6 +26,8 @@ from cosim.grid.unit_overrides import (
     switch_off,
     units_reached,
 )
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import PQ
 
 SWITCHES = ("exciters", "governors", "stabilisers", "classical")
 _OF_BUSES = ("load", "p_load_mw", "q_load_mvar", "p_gen_mw", "v_set_pu", "g_shunt_mw", "b_shunt_mvar")

@@ -6,9 +6,9 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import listing
-from cosim.grid.equipment import Equipment
-from cosim.grid.network import BASE_MVA
-from cosim.grid.powerflow import SLACK
+from cosim.grid.equipment.inventory import Equipment
+from cosim.grid.network.branches import BASE_MVA
+from cosim.grid.network.powerflow import SLACK
 
 _SLIGHT = 1e-3  # pu; files round their values
 _MOST_NAMED = 1000

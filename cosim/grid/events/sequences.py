@@ -9,9 +9,9 @@ from scipy.sparse.linalg import spsolve
 
 from cosim.common.types import Array
 from cosim.devices.roles import MACHINE
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition, Short
-from cosim.grid.network import Network
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition, Short
+from cosim.grid.network.branches import Network
 
 THREE_PHASE, LINE_GROUND, LINE_LINE, DOUBLE_LINE_GROUND = (
     "three_phase",

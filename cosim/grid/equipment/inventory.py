@@ -15,9 +15,10 @@ from cosim.devices.library import library
 from cosim.devices.roles import BUS_ROLES, INVERTER
 from cosim.devices.states import INFINITE_INERTIA
 from cosim.errors import InputError, listing, suggest
-from cosim.grid import powerflow, standard_units
-from cosim.grid.loads import Loads, are_impedances
-from cosim.grid.network import Network
+from cosim.grid.equipment import standard_units
+from cosim.grid.network import powerflow
+from cosim.grid.network.branches import Network
+from cosim.grid.network.loads import Loads, are_impedances
 
 # The runs of a dataset are often one set of devices at many operating points.
 _records = lru_cache(maxsize=4)(standard_units.records)

@@ -10,10 +10,10 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.roles import LOAD
-from cosim.grid.case import Case
-from cosim.grid.courses import STEPS_A_CYCLE, VOLTAGE_CHANGE, Course, on_parts
-from cosim.grid.loads import by_parts
-from cosim.grid.network import Network, Shunts, Taps, with_shunts_along, with_taps
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.courses import STEPS_A_CYCLE, VOLTAGE_CHANGE, Course, on_parts
+from cosim.grid.network.branches import Network, Shunts, Taps, with_shunts_along, with_taps
+from cosim.grid.network.loads import by_parts
 
 _OF_THE_NETWORK = ("closed", "online", "fault", "along", "load", "courses", "taps")
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from cosim.grid.attaching import with_loads
-from cosim.grid.equipment import Equipment
-from cosim.grid.loads import Loads
-from cosim.grid.start import OperatingPoint
+from cosim.grid.equipment.attaching import with_loads
+from cosim.grid.equipment.inventory import Equipment
+from cosim.grid.equipment.start import OperatingPoint
+from cosim.grid.network.loads import Loads
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,11 @@ from cosim.common.settings import Count, Number, Positive, Whole
 from cosim.common.types import Array
 from cosim.devices.roles import EXCITER, GOVERNOR
 from cosim.errors import InputError
-from cosim.grid.case import Case
-from cosim.grid.commands import VOLTAGE_RANGE, commanded_unit
-from cosim.grid.condition import Condition
-from cosim.grid.courses import LOAD, PARTS, POWER_CHANGE, VOLTAGE_CHANGE, Course
-from cosim.grid.events import Event, Factor, Part, Sequels, loaded_buses, part_of
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.commands import VOLTAGE_RANGE, commanded_unit
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.courses import LOAD, PARTS, POWER_CHANGE, VOLTAGE_CHANGE, Course
+from cosim.grid.events.switching import Event, Factor, Part, Sequels, loaded_buses, part_of
 
 HIGHEST_FREQUENCY = 15.0  # Hz; phasors of a network with no dynamics of its own say little beyond it
 _TARGETS = {GOVERNOR: POWER_CHANGE, EXCITER: VOLTAGE_CHANGE, LOAD: LOAD}

@@ -7,7 +7,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cosim.common.types import Array
-from cosim.grid.case import Case
+from cosim.grid.equipment.case import Case
 
 _MOST_FOR_NETWORKX = 300  # buses; its layouts compare every pair
 _PIVOTS = 60

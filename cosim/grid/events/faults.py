@@ -9,10 +9,10 @@ from pydantic import Field, model_validator
 
 from cosim.common.settings import Count, NonNegative, Number, Positive, Whole
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition, Short
-from cosim.grid.events import Event, LineClose, LineTrip, Sequels
-from cosim.grid.sequences import LINE_LINE, THREE_PHASE, assumptions, with_equivalents
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition, Short
+from cosim.grid.events.sequences import LINE_LINE, THREE_PHASE, assumptions, with_equivalents
+from cosim.grid.events.switching import Event, LineClose, LineTrip, Sequels
 
 Kind = Literal["three_phase", "line_ground", "line_line", "double_line_ground"]
 _TITLES = {

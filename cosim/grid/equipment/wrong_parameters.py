@@ -12,8 +12,8 @@ from cosim.common.random import stream
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model
 from cosim.errors import InputError, at, suggest
-from cosim.grid.case import Case
-from cosim.grid.unit_overrides import parameter_names
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.unit_overrides import parameter_names
 
 # Each of these rises from left to right in any real device.
 _ORDERED = (

@@ -11,9 +11,9 @@ from pydantic import Field
 from cosim.common.settings import Number, Whole
 from cosim.devices.roles import EXCITER, GOVERNOR
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.events import Event, GeneratorEvent, scale_load
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.switching import Event, GeneratorEvent, scale_load
 
 STABILISING_RANGE, VOLTAGE_RANGE = 0.1, 0.2  # pu, either way; power is limited to the unit's rating
 

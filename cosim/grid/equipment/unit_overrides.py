@@ -15,9 +15,9 @@ from cosim.devices.library import library
 from cosim.devices.roles import EXCITER, GENERATOR_ROLES, GOVERNOR, LIMITER, MACHINE, STABILISER, SYSTEM_MVA
 from cosim.devices.standard import FIELDS
 from cosim.errors import InputError, listing
-from cosim.grid.case import Case
-from cosim.grid.standard_units import classical_machine
-from cosim.grid.start import by_model
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.standard_units import classical_machine
+from cosim.grid.equipment.start import by_model
 
 # Where several of a unit's models have a name, the standard unit's keep their meaning.
 _USUAL = {name.lower(): role for role, names in FIELDS.items() for name in names}

@@ -11,11 +11,11 @@ from pydantic import Field
 from cosim.common.settings import Count, NonNegative, Number, Settings, Whole
 from cosim.common.types import Array
 from cosim.errors import InputError, at
-from cosim.grid.case import Case
-from cosim.grid.condition import Condition
-from cosim.grid.courses import PARTS, on_parts
-from cosim.grid.loads import by_parts
-from cosim.grid.sequences import with_equivalents
+from cosim.grid.equipment.case import Case
+from cosim.grid.events.condition import Condition
+from cosim.grid.events.courses import PARTS, on_parts
+from cosim.grid.events.sequences import with_equivalents
+from cosim.grid.network.loads import by_parts
 
 _LARGEST_FACTOR = 100
 Factor = Annotated[Number, Field(ge=0, le=_LARGEST_FACTOR)]

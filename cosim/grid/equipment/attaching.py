@@ -13,8 +13,8 @@ from cosim.devices.fleet import Device, Site
 from cosim.devices.library import Model, library
 from cosim.devices.roles import TAP_CHANGER
 from cosim.errors import InputError, listing
-from cosim.grid.equipment import Equipment
-from cosim.grid.loads import Loads, shares_of
+from cosim.grid.equipment.inventory import Equipment
+from cosim.grid.network.loads import Loads, shares_of
 
 Grid = TypeVar("Grid", bound=Equipment)
 ALL_OF_IT = 1 + 1j  # as a share

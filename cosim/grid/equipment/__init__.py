@@ -1,0 +1,1 @@
+"""The devices on the network, and their start from the power flow."""

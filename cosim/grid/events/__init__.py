@@ -1,0 +1,1 @@
+"""What happens to the grid: its condition, and all that changes it."""

@@ -1,0 +1,1 @@
+"""The network: buses, branches, static loads and the power flow."""
