@@ -14,12 +14,12 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "errors": ("InputError", "ComputationError"),
-    "grid.events": ("LineTrip", "LineClose", "GeneratorTrip", "LoadStep"),
-    "grid.faults": ("Fault",),
-    "grid.variations": ("LoadRamp", "Oscillation"),
+    "grid.events.switching": ("LineTrip", "LineClose", "GeneratorTrip", "LoadStep"),
+    "grid.events.faults": ("Fault",),
+    "grid.events.variations": ("LoadRamp", "Oscillation"),
     "reading.profiles": ("LoadProfile",),
-    "grid.loads": ("Loads",),
-    "grid.commands": ("StabilisingSignal", "VoltageSetpoint", "PowerSetpoint", "LoadShed"),
+    "grid.network.loads": ("Loads",),
+    "grid.events.commands": ("StabilisingSignal", "VoltageSetpoint", "PowerSetpoint", "LoadShed"),
     "reading.cases.load": ("load_case",),
     "analysis.modes": ("modes",),
     "environment": ("GridEnv",),

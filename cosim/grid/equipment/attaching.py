@@ -39,7 +39,9 @@ def typical_device(model: Model, given: Mapping[str, float]) -> tuple[Device, li
             if (value := parameter.default if value is None else value) is None:
                 raise InputError(f"{model.name} needs a value for {name} ({parameter.meaning}).")
             values[name] = float(value)
-            typical += [name] * (parameter.is_used and not parameter.is_bus and value != parameter.default)
+            typical += [name] * bool(
+                parameter.is_used and not parameter.is_bus and value != parameter.default
+            )
     return Device(model.name, model.role, -1, values, declared=model), typical
 
 
