@@ -15,7 +15,7 @@ from cosim.devices.library import Model
 from cosim.devices.programs import Program
 from cosim.devices.roles import OMEGA0, QUIET_WIRES, REFERENCE_GAIN, SIZE, SYSTEM_MVA, wire
 from cosim.devices.sheet import Check
-from cosim.devices.signals import leaves, slope
+from cosim.devices.signals import Signal, leaves, slope
 from cosim.devices.validity import Values, findings, parameters_in, quoted
 from cosim.errors import InputError, listing
 
@@ -74,6 +74,21 @@ def values_of(model: Model, devices: Sequence[Device], frequency: float) -> dict
         float,
     )
     return dict(zip((*model.parameters, SIZE.name, OMEGA0.name), table.T.copy(), strict=True))
+
+
+def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:
+    """What a device at a bus needs to start."""
+    return {
+        "voltage": np.abs(voltage),
+        "angle": np.angle(voltage),
+        "electrical_power": power.real,
+        "reactive_power": power.imag,
+    }
+
+
+def sensed_buses(values: Values, sensor: Signal) -> Array:
+    """By device: the index of the bus whose voltage this wire carries."""
+    return values[f"{sensor.name.rpartition('.')[0]}.bus"]
 
 
 def refuse_bad_values(model: Model, values: Values, title: Callable[[int], str]) -> None:
@@ -135,6 +150,7 @@ class Fleet:
         titles: Sequence[str],
     ) -> None:
         self.model, self.units = model, np.array([device.generator for device in devices])
+        self.state_names = [(model.role, name) for name in model.diagram.rates]
         self._titles, self.notes = titles, list[str]()
         given, remarks = _checked_values(model, tuple(devices), frequency, tuple(titles))
         self.values = dict(zip(given, np.array(list(given.values())), strict=True))

@@ -45,9 +45,9 @@ WIRES = (
     *SENSORS,
 )
 N_WIRES = len(WIRES)
-# The row of an inverter, a load or a shunt has its wires in a machine's columns.
+# The row of an injector (an inverter, a load or a shunt) has its wires in a machine's columns.
 # Its "rotor" is at π/2, which is the network's frame.
-INVERTER_COLUMNS = {
+INJECTOR_COLUMNS = {
     name: WIRES.index(column)
     for name, column in {
         **{name: name for name in ("speed", "voltage", "electrical_power", "voltage_change", "power_change")},
@@ -64,7 +64,7 @@ INVERTER_COLUMNS = {
 }
 
 # A machine gives its source before the network is solved, its terminal after, and its rates after its controls.
-# An inverter and its controls are one kernel, whose source is its current at the voltage that is on the board.
+# An injector and its controls are one kernel, whose source is its current at the voltage that is on the board.
 SOURCE, TERMINAL, RATES = range(3)
 
 _NUMBERS = types.CPointer(types.float64)
@@ -107,7 +107,7 @@ def _motion(rates: Iterable[Signal], values: Iterable[Signal]) -> dict[str, Sign
 
 @cache
 def kernel_of(model: Model) -> Kernel:
-    diagram, wires = model.diagram, {wire(name): position for position, name in enumerate(WIRES)}
+    diagram, wires = model.diagram, {wire(name): k for k, name in enumerate(WIRES) if name not in SENSORS}
     for bus, name in sensors(model).items():
         wires |= {wire(f"{bus}.{part}"): WIRES.index(name) + k for k, part in enumerate(("real", "imag"))}
     outputs = {
@@ -122,7 +122,7 @@ def kernel_of(model: Model) -> Kernel:
     return Kernel(model.name, diagram.states, wires, phases | {RATES: dict(zip(motion, rates, strict=True))})
 
 
-def inverter_sensors(models: tuple[Model, ...]) -> dict[Signal, int]:
+def injector_sensors(models: tuple[Model, ...]) -> dict[Signal, int]:
     """The column of each. The imaginary part of a voltage follows its real part."""
     found = sorted(
         wired(*models).sensors, key=lambda node: (node.name.rpartition(".")[0], node.name.endswith("imag"))
@@ -131,12 +131,12 @@ def inverter_sensors(models: tuple[Model, ...]) -> dict[Signal, int]:
 
 
 @cache
-def inverter_kernel(models: tuple[Model, ...]) -> Kernel:
+def injector_kernel(models: tuple[Model, ...]) -> Kernel:
     unit = wired(*models)
-    wires = {wire(name): column for name, column in INVERTER_COLUMNS.items()} | inverter_sensors(models)
+    wires = {wire(name): column for name, column in INJECTOR_COLUMNS.items()} | injector_sensors(models)
     outputs = {
         name: (f"board[b + {column}]", unit.wires[name])
-        for name, column in INVERTER_COLUMNS.items()
+        for name, column in INJECTOR_COLUMNS.items()
         if name in unit.wires
     }
     phases = {
@@ -154,6 +154,7 @@ class Kernel:
     ) -> None:
         self._states, self._wires = {state: position for position, state in enumerate(states)}, wires
         self.split = Split(value for writes in phases.values() for value in writes.values())
+        self.sensors = {node: column for node, column in wires.items() if node.name.endswith(".real")}
         self._title, self._phases = title, phases
         self._function = self._compile(in_lanes=False)
         self.address = self._function.address

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices import roles
+from cosim.devices.fleet import terminal_wires
 from cosim.devices.library import library
 from cosim.devices.programs import Program
 from cosim.devices.roles import EXCITER, GOVERNOR, REFERENCE, SIZE, wire
@@ -55,13 +56,7 @@ def _rest() -> Program:
 
 def steady_state(m: Array, voltage: Array, current: Array) -> tuple[Array, Array, Array]:
     """States (unit, state), Vref and Pref of machines at rest with these terminal phasors."""
-    power, program = voltage * current.conj(), _rest()
-    terminal = {
-        "voltage": np.abs(voltage),
-        "angle": np.angle(voltage),
-        "electrical_power": power.real,
-        "reactive_power": power.imag,
-    }
+    terminal, program = terminal_wires(voltage, voltage * current.conj()), _rest()
     values = {wire(name).name: value for name, value in terminal.items()}
     rows = program({name: values[name] if name in values else m[name] for name in program.names}, len(m))
     return rows[:N_STATES].T.copy(), rows[N_STATES], rows[N_STATES + 1]

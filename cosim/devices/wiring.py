@@ -41,6 +41,11 @@ class WiredUnit:
     wires: dict[str, Signal]
 
     @cached_property
+    def state_names(self) -> list[tuple[str, str]]:
+        """Each state's role, and its name in its model."""
+        return [state.name.partition("/.")[::2] for state in self.rates]
+
+    @cached_property
     def sensors(self) -> list[Signal]:
         """The wires that carry the voltages of buses that its devices name."""
         return [

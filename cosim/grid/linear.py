@@ -82,7 +82,7 @@ def _whole_jacobian(case: Case) -> tuple[sparse.csr_array, list[str], list[str],
     buses, first = len(case.buses), 2 * len(case.buses) + case.injecting
     entries, names, owners = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))], list[str](), list[int]()
     signals, start = list[str](), case.initial
-    for bank in (*banks_of(case, start.voltage, start.fleets), *start.inverters, *start.shunts_and_loads):
+    for bank in (*banks_of(case, start.voltage, start.fleets), *start.injectors):
         (states, sensors, (rows, columns), program), units = _slopes(bank.models), bank.units.tolist()
         own = first + len(names) + np.arange(len(units) * len(states)).reshape(len(units), len(states)).T
         terminal = [case.unit_bus[units], case.unit_bus[units] + buses]

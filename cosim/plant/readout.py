@@ -18,22 +18,20 @@ _ON_SYSTEM_BASE = ("i_d", "i_q", "electrical_power", "reactive_power", "mechanic
 
 
 class Place(NamedTuple):
-    """A wire of a unit, or the state with this position in one of its devices. It is read times `scale`."""
+    """A wire of a unit, or a state of one of its devices. It is read times `scale`."""
 
     unit: int
     role: str
-    state: int | None = None
+    state: str = ""
     wire: str = ""
     scale: float = 1.0
 
 
 def _state(device: Device | None, name: str, scale: float = 1.0) -> Place | None:
-    states = list(device.declared.diagram.rates) if device and device.declared else []
-    return (
-        Place(device.generator, device.role, states.index(name), scale=scale)
-        if device and name in states
-        else None
-    )
+    """Whether a plain ANDES model has it is for that engine to find."""
+    if device and (device.declared is None or name in device.declared.diagram.rates):
+        return Place(device.generator, device.role, name, scale=scale)
+    return None
 
 
 def _truth_of(case: Case, unit: int) -> list[Place | None]:
@@ -46,8 +44,7 @@ def _truth_of(case: Case, unit: int) -> list[Place | None]:
         d if (d := case.device(unit, role)) and d.model == MODELS[role] else None
         for role in (EXCITER, GOVERNOR)
     )
-    plain = machine is not None and machine.declared is None  # the ANDES engine finds its states by name
-    places = [Place(unit, MACHINE, wire=name) if plain else _state(machine, name) for name in STATES[:4]]
+    places = [_state(machine, name) for name in STATES[:4]]
     places += [Place(unit, MACHINE, wire="field_voltage"), *(_state(exciter, name) for name in STATES[5:7])]
     places += [_state(governor, name, governor.mva / SYSTEM_MVA if governor else 1.0) for name in STATES[7:]]
     return [*places, Place(unit, MACHINE, wire="mechanical_power")]
@@ -77,12 +74,12 @@ def unit_signals(case: Case, unit: int) -> Iterator[tuple[str, Place]]:
     }
     taken: set[str] = set()
     for device in devices:
-        for position, name in enumerate(device.declared.diagram.rates if device.declared else ()):
+        for name in device.declared.diagram.rates if device.declared else ():
             is_output = name in KINDS[device.role].shown and device.role != MACHINE
             if not is_output:
                 yield (
                     f"{device.role}.{name}" if name in taken | outputs.keys() else name,
-                    Place(unit, device.role, position),
+                    Place(unit, device.role, name),
                 )
             taken.add(name)
     yield from outputs.items()

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices import stiffness
-from cosim.devices.fleet import Fleet, resting
+from cosim.devices.fleet import Fleet, resting, terminal_wires
 from cosim.devices.kernels import kernel_of, sensors
 from cosim.devices.library import Model
 from cosim.devices.roles import (
@@ -31,7 +31,7 @@ from cosim.estimation.models.stand_ins import declared_case
 from cosim.estimation.models.terminals import terminal_phasors
 from cosim.estimation.models.unit_kernel import ORDER, UNIT, Tables
 from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.start import MACHINE_WIRES, terminal_wires
+from cosim.grid.equipment.start import MACHINE_WIRES
 
 LONGEST_STEP = 0.02  # s
 _SHORTEST_STEP = 2e-4  # s

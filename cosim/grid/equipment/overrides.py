@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from fnmatch import translate
 from functools import lru_cache
@@ -14,17 +14,17 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from cosim.common.types import Array
+from cosim.devices.fleet import Device
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.unit_overrides import (
     attached_reached,
     check_changes,
-    override_attached,
-    override_units,
+    generators_reached,
+    override_devices,
     parameter_names,
     split_owner,
     switch_off,
-    units_reached,
 )
 from cosim.grid.network.branches import BASE_MVA
 from cosim.grid.network.powerflow import PQ
@@ -182,6 +182,17 @@ def _unknown(case: Case, name: str) -> InputError:
     return InputError(f"there is no parameter '{name}'. {advice}")
 
 
+def _reached(case: Case, key: str, free: Array, known: Container[str]) -> list[Device]:
+    """The devices that a key means. `known` are the generators' parameters, and `free` marks those that can change."""
+    pattern, _, name = key.lower().rpartition(".")
+    if attached := attached_reached(case, pattern, name):
+        return attached
+    if name not in known or (case.attached and pattern.startswith(("bus", "line"))):
+        raise _unknown(case, key.rpartition(".")[2])
+    pattern, owner = split_owner(case, pattern)
+    return generators_reached(case, _chosen(pattern, case.generators) & free, owner, name)
+
+
 def one_apiece(case: Case, key: str, is_factor: bool, usual: Sequence[int]) -> dict[str, str]:
     """Keys that together change what this one does, by their place: 5 for bus5, and 2_2 for gen2_2.
 
@@ -198,14 +209,11 @@ def one_apiece(case: Case, key: str, is_factor: bool, usual: Sequence[int]) -> d
             return {str(bus): f"bus{bus}.{spelt}" for bus in case.buses[where].tolist()}
         if name in (*_OF_LINES, *SWITCHES):
             raise InputError("a variable with `each` is for a parameter of generators or of buses.")
-        if attached := attached_reached(case, pattern, name):
-            own = (case.unit_names[device.generator] for device in attached)
-            return {each.removeprefix("bus").replace(".", "_"): f"{each}.{spelt}" for each in own}
-        if name not in parameter_names(case.devices):
-            raise _unknown(case, spelt)
-        pattern, owner = split_owner(case, pattern)
-        units = units_reached(case, _chosen(pattern, case.generators) & ~case.infinite, owner, name)
-    names = (case.generators[unit] for unit in units)
+        devices = _reached(case, key, ~case.infinite, parameter_names(case.devices))
+    names = [case.unit_names[unit] for unit in sorted({device.generator for device in devices})]
+    if any(device.site for device in devices):
+        return {own.removeprefix("bus").replace(".", "_"): f"{own}.{spelt}" for own in names}
+    owner = split_owner(case, pattern)[1]
     return {own.removeprefix("gen"): ".".join(filter(None, (own, owner, spelt))) for own in names}
 
 
@@ -227,15 +235,10 @@ def with_overrides(case: Case, overrides: dict[str, Any]) -> Case:
                 buses.override(pattern, name, setting)
             elif name in _OF_LINES:
                 case = _override_lines(case, pattern, name, setting)
-            elif targets := attached_reached(case, pattern, name):
-                case = override_attached(case, targets, name, setting)
-            elif name in of_units and not (case.attached and pattern.startswith(("bus", "line"))):
-                pattern, owner = split_owner(case, pattern)
-                case = override_units(
-                    case, _chosen(pattern, case.generators) & ~original.infinite, owner, name, setting
-                )
             elif key not in SWITCHES:
-                raise _unknown(case, key.rpartition(".")[2])
+                case = override_devices(
+                    case, _reached(case, key, ~original.infinite, of_units), name, setting
+                )
     case = buses.put_in(case) if buses else case
     with at("overrides"):
         check_changes(original, case)

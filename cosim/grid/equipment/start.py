@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Device, Fleet
+from cosim.devices.fleet import Device, Fleet, terminal_wires
 from cosim.devices.library import Model
-from cosim.devices.roles import BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LOAD, MACHINE, SHUNT
+from cosim.devices.roles import ALL_ROLES, BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LOAD, MACHINE, SHUNT
 from cosim.devices.standard import steady_state
 from cosim.devices.states import VALVE, VR
 from cosim.errors import InputError, at, listing
@@ -64,19 +64,27 @@ def start_fleet(
     """`wires` are by device, and `voltage` is by bus."""
     wires = dict(wires)
     for name in (name for name, parameter in model.parameters.items() if parameter.is_bus):
-        phasor = voltage[measured_buses(case, devices, name)]
-        wires |= {f"{name}.real": phasor.real, f"{name}.imag": phasor.imag}
+        buses = measured_buses(case, devices, name)
+        wires |= {
+            f"{name}.bus": buses,
+            f"{name}.real": voltage[buses].real,
+            f"{name}.imag": voltage[buses].imag,
+        }
     return Fleet(model, devices, case.frequency, wires, [case.titles[device.generator] for device in devices])
 
 
-def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:
-    """What a machine needs to start."""
-    return {
-        "voltage": np.abs(voltage),
-        "angle": np.angle(voltage),
-        "electrical_power": power.real,
-        "reactive_power": power.imag,
-    }
+def _started(
+    case: Equipment, devices: Iterable[Device], wires: Mapping[str, Array], voltage: Array
+) -> list[Fleet]:
+    """Role by role, each on the wires that those before it have fixed. `wires` are by unit."""
+    wires, fleets = {name: values.copy() for name, values in wires.items()}, []
+    for model, group in by_model(sorted(devices, key=lambda device: ALL_ROLES.index(device.role))).items():
+        units = np.array([device.generator for device in group])
+        with at(case.name, ", "):
+            fleets.append(start_fleet(case, model, group, {n: v[units] for n, v in wires.items()}, voltage))
+        for name in MACHINE_WIRES if model.role == MACHINE else model.diagram.rest_wires:
+            wires.setdefault(name, np.zeros(len(case.unit_bus)))[units] = fleets[-1].wire(name)
+    return fleets
 
 
 def _at_terminals(case: Equipment, voltage: Array, power: Array) -> tuple[Array, Array]:
@@ -95,29 +103,16 @@ def tapped_branches(case: Equipment, devices: Iterable[Device]) -> Array:
     return np.array([case.network.branch_index(*d.site.line) for d in devices if d.site and d.site.line], int)
 
 
-def _of_generation(case: Equipment, generation: Array) -> Array:
-    """By shunt and load: its part of its bus's generation."""
-    shares, offsets = np.array([(d.site.generation_share, d.site.offset) for d in case.at_buses if d.site]).T
-    return by_parts(generation[case.unit_bus[len(case.rating) : case.injecting]], shares) + offsets
-
-
-def _bus_fleets(case: Equipment, voltage: Array, generation: Array) -> list[Fleet]:
-    """Each is offered its share of the load, or of the generation."""
-    if not case.at_buses:
-        return []
-    buses, shares = (
-        case.unit_bus[len(case.rating) : case.injecting],
-        [d.site.load_share for d in case.at_buses if d.site],
+def _taken_over(case: Equipment, generation: Array) -> tuple[Array, Array]:
+    """By unit: the part of its bus's generation that a shunt stands for, and of its load that a load does."""
+    parts = np.zeros((3, len(case.unit_bus)), complex)
+    for device in case.at_buses:
+        if site := device.site:
+            parts[:, device.generator] = site.generation_share, site.offset, site.load_share
+    share, offset, load_share = parts
+    return by_parts(generation[case.unit_bus], share) + offset, by_parts(
+        case.schedule.load[case.unit_bus], load_share
     )
-    offered = _of_generation(case, generation) - by_parts(case.schedule.load[buses], np.array(shares))
-    wires, fleets = terminal_wires(voltage[buses], offered), []
-    for model, devices in by_model(case.at_buses).items():
-        chosen = [device.generator - len(case.rating) for device in devices]
-        with at(case.name, ", "):
-            fleets.append(
-                start_fleet(case, model, devices, {n: v[chosen] for n, v in wires.items()}, voltage)
-            )
-    return fleets
 
 
 class OperatingPoint:
@@ -129,7 +124,7 @@ class OperatingPoint:
     voltage: Array
 
     def __init__(self, case: Equipment) -> None:
-        self._case = case
+        self._case, self._bus_fleets = case, list[Fleet]()
         self._of_shunts: Array | float = 0.0  # by bus, the generation that is a compensator's
         generation, injected = self._solve()
         at_bus = generation[case.plant_bus]
@@ -160,15 +155,15 @@ class OperatingPoint:
         for _ in range(_MOST_ROUNDS):
             with at(case.name):
                 self.voltage, generation = powerflow.remembered[case.reactive_limits](case.network, schedule)
-            self.bus_fleets = _bus_fleets(case, self.voltage, generation)
             injected = {role: np.zeros(len(generation), complex) for role in BUS_ROLES}
-            if not self.bus_fleets:
+            if not case.at_buses:
                 return generation, injected
+            given, drawn = _taken_over(case, generation)
+            wires = terminal_wires(self.voltage[case.unit_bus], given - drawn)
+            self._bus_fleets = _started(case, case.at_buses, wires, self.voltage)
             scheduled = np.zeros(len(generation), complex)
-            np.add.at(
-                scheduled, case.unit_bus[len(case.rating) : case.injecting], _of_generation(case, generation)
-            )
-            for fleet in self.bus_fleets:
+            np.add.at(scheduled, case.unit_bus, given)
+            for fleet in self._bus_fleets:
                 power = fleet.wire("electrical_power") + 1j * fleet.wire("reactive_power")
                 np.add.at(injected[fleet.model.role], case.unit_bus[fleet.units], power)
             load = case.schedule.load - (injected[SHUNT] - scheduled)
@@ -179,67 +174,46 @@ class OperatingPoint:
         names = listing((case.titles[d.generator] for d in case.at_buses if d.role == SHUNT), most=5)
         raise InputError(f"{case.name}: the power flow does not settle with what {names} draws at rest.")
 
+    def _on_generators(self, devices: Iterable[Device]) -> list[Fleet]:
+        wires = terminal_wires(self.voltage[self._case.generator_bus], self.power)
+        return _started(self._case, devices, wires, self.voltage)
+
     @cached_property
-    def shunts_and_loads(self) -> list[Bank]:
-        return banks_of(self._case, self.voltage, self.bus_fleets)
+    def fleets(self) -> list[Fleet]:
+        """The machines, and then their controls. Those of a plain ANDES machine are left to that engine."""
+        devices = self._case.devices
+        started = {device.generator for device in devices if device.role == MACHINE and device.declared}
+        return self._on_generators(device for device in devices if device.generator in started)
+
+    @cached_property
+    def _injector_fleets(self) -> list[Fleet]:
+        return (
+            self._on_generators(d for d in self._case.devices if d.role in INVERTER_ROLES) + self._bus_fleets
+        )
+
+    @cached_property
+    def injectors(self) -> list[Bank]:
+        """The units that turn their bus's voltage into a current: the inverters, and then the shunts and loads."""
+        return banks_of(self._case, self.voltage, self._injector_fleets)
+
+    @cached_property
+    def tap_fleets(self) -> list[Fleet]:
+        case, devices = self._case, self._case.attached[len(self._case.at_buses) :]
+        branches, (ratio, raising) = tapped_branches(case, devices), np.zeros((2, len(case.unit_bus)))
+        ratio[case.injecting :] = np.abs(case.network.tap[branches])
+        raising[case.injecting :] = np.where(
+            case.network.start[branches] == case.unit_bus[case.injecting :], 1, -1
+        )
+        wires = {"voltage": np.abs(self.voltage[case.unit_bus]), "ratio": ratio, "raising": raising}
+        return _started(case, devices, wires, self.voltage)
 
     @cached_property
     def sudden_admittance(self) -> Array:
         """By shunt and load that has a model."""
         admittance = np.zeros(self._case.injecting, complex)
-        for bank in self.shunts_and_loads:
+        for bank in (bank for bank in self.injectors if bank.models[0].role in BUS_ROLES):
             admittance[bank.units] = bank.admittance
         return admittance[len(self.power) :]
-
-    @cached_property
-    def tap_fleets(self) -> list[Fleet]:
-        case, fleets = self._case, []
-        for model, devices in by_model(case.attached[len(case.at_buses) :]).items():
-            branches, buses = tapped_branches(case, devices), case.unit_bus[[d.generator for d in devices]]
-            wires = {"voltage": np.abs(self.voltage[buses]), "ratio": np.abs(case.network.tap[branches])}
-            wires["raising"] = np.where(case.network.start[branches] == buses, 1.0, -1.0)
-            with at(case.name, ", "):
-                fleets.append(start_fleet(case, model, devices, wires, self.voltage))
-        return fleets
-
-    @cached_property
-    def fleets(self) -> list[Fleet]:
-        """The machines' first. The controls of a plain ANDES machine are left to the engine that can start it."""
-        case, fleets = self._case, []
-        terminal = terminal_wires(self.voltage[case.generator_bus], self.power)
-        wires = {name: np.full(len(self.power), np.nan) for name in MACHINE_WIRES}
-        started = {device.generator for device in case.devices if device.role == MACHINE and device.declared}
-        groups = by_model(device for device in case.devices if device.generator in started)
-        for model, devices in sorted(groups.items(), key=lambda group: group[0].role != MACHINE):
-            units = np.array([device.generator for device in devices])
-            given = {
-                name: values[units] for name, values in (terminal if model.role == MACHINE else wires).items()
-            }
-            with at(case.name, ", "):
-                fleets.append(start_fleet(case, model, devices, given, self.voltage))
-            for name in MACHINE_WIRES if model.role == MACHINE else ():
-                wires[name][units] = fleets[-1].wire(name)
-        return fleets
-
-    @cached_property
-    def inverter_fleets(self) -> list[Fleet]:
-        """Each is started on the wires that those before it have fixed."""
-        case, fleets = self._case, []
-        wires = terminal_wires(self.voltage[case.generator_bus], self.power)
-        groups = by_model(device for device in case.devices if device.role in INVERTER_ROLES)
-        for model, devices in sorted(groups.items(), key=lambda group: INVERTER_ROLES.index(group[0].role)):
-            units = np.array([device.generator for device in devices])
-            with at(case.name, ", "):
-                fleets.append(
-                    start_fleet(case, model, devices, {n: v[units] for n, v in wires.items()}, self.voltage)
-                )
-            for name in model.diagram.rest_wires:
-                wires.setdefault(name, np.zeros(len(self.power)))[units] = fleets[-1].wire(name)
-        return fleets
-
-    @cached_property
-    def inverters(self) -> list[Bank]:
-        return banks_of(self._case, self.voltage, self.inverter_fleets)
 
     @cached_property
     def deaf(self) -> set[tuple[int, str]]:
@@ -248,14 +222,14 @@ class OperatingPoint:
             (unit, fleet.model.role) for fleet in self.fleets for unit in fleet.units[~fleet.obeys].tolist()
         } | {
             (unit, role)
-            for bank in self.inverters
+            for bank in self.injectors
             for role, command in ((EXCITER, "voltage_change"), (GOVERNOR, "power_change"))
             for unit in bank.units[~bank.reads(command)].tolist()
         }
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        fleets = (*self.fleets, *self.inverter_fleets, *self.bus_fleets, *self.tap_fleets)
+        fleets = (*self.fleets, *self._injector_fleets, *self.tap_fleets)
         started = (note for fleet in fleets for note in fleet.notes)
         return *limit_notes(self._case, self._scheduled_reactive), *load_notes(self._case), *started
 

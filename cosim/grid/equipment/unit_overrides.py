@@ -1,4 +1,4 @@
-"""Overrides of the generating units: their models' parameters, and the switches that remove models."""
+"""Overrides of the devices: their models' parameters, and the switches that remove models."""
 
 from __future__ import annotations
 
@@ -50,7 +50,7 @@ def split_owner(case: Case, pattern: str) -> tuple[str, str]:
     return (rest, last) if last in owners else (pattern, "")
 
 
-def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
+def generators_reached(case: Case, where: Array, owner: str, name: str) -> list[Device]:
     chosen = [d for d in case.devices if where[d.generator] and owner in ("", d.role, d.model.lower())]
     having = [d for d in chosen if d.declared and d.declared.spelling(name)]
     roles = list(dict.fromkeys(device.role for device in having))
@@ -76,10 +76,6 @@ def _targets(case: Case, where: Array, owner: str, name: str) -> list[Device]:
     return [device for device in having if device.role == role]
 
 
-def units_reached(case: Case, where: Array, owner: str, name: str) -> list[int]:
-    return sorted({device.generator for device in _targets(case, where, owner, name)})
-
-
 def _changed(device: Any, name: str, setting: Any) -> Device:
     """A machine's values are given on 100 MVA, and a control's on its own base."""
     parameters, values = device.declared.parameters, dict(device.parameters)
@@ -99,11 +95,10 @@ def _changed(device: Any, name: str, setting: Any) -> Device:
     return replace(device, parameters=values | dict.fromkeys([parameter.name, *followers], new))
 
 
-def override_units(case: Case, where: Array, owner: str, name: str, setting: Any) -> Case:
-    targets = set(_targets(case, where, owner, name))
-    return replace(
-        case, devices=tuple(_changed(d, name, setting) if d in targets else d for d in case.devices)
-    )
+def override_devices(case: Case, targets: list[Device], name: str, setting: Any) -> Case:
+    changed = {device: _changed(device, name, setting) for device in targets}
+    devices, attached = (tuple(changed.get(d, d) for d in own) for own in (case.devices, case.attached))
+    return replace(case, devices=devices, attached=attached)
 
 
 def attached_reached(case: Case, pattern: str, name: str) -> list[Device]:
@@ -120,13 +115,6 @@ def attached_reached(case: Case, pattern: str, name: str) -> list[Device]:
         return any(fnmatchcase(each, pattern or "*") for each in names)
 
     return [d for d in case.attached if d.declared and d.declared.spelling(name) and fits(d)]
-
-
-def override_attached(case: Case, targets: list[Device], name: str, setting: Any) -> Case:
-    chosen = set(targets)
-    return replace(
-        case, attached=tuple(_changed(d, name, setting) if d in chosen else d for d in case.attached)
-    )
 
 
 def check_changes(before: Case, after: Case) -> None:

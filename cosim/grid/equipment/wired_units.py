@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Fleet
+from cosim.devices.fleet import Fleet, sensed_buses
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, SIZE, wire
@@ -20,13 +20,6 @@ from cosim.grid.equipment.inventory import Equipment
 _TERMINAL = (wire("v_real"), wire("v_imag"))
 _COMMANDS = (wire("voltage_change"), wire("power_change"))
 _WEAK_GRID = 0.5  # pu of reactance on the unit's base
-
-
-def measured_bus(case: Equipment, unit: int, sensor: Signal) -> int:
-    """The index of the bus whose voltage this wire of a wired unit carries."""
-    role, _, name = sensor.name.partition("/<")
-    number = case.device(unit, role).parameters[name.partition(".")[0]]  # type: ignore[union-attr]
-    return case.network.bus_index(int(number)) if number else int(case.unit_bus[unit])
 
 
 @cache
@@ -44,6 +37,7 @@ class Bank:
 
     def __init__(self, case: Equipment, voltage: Array, fleets: tuple[Fleet, ...], units: list[int]) -> None:
         self.models, self.units, self._case = tuple(fleet.model for fleet in fleets), np.array(units), case
+        self.state_names = wired(*self.models).state_names
         self.values: dict[str, Array] = {}
         for fleet in fleets:
             position = {unit: k for k, unit in enumerate(fleet.units.tolist())}
@@ -62,13 +56,8 @@ class Bank:
         rows = [self.values[state.name] for state in wired(*self.models).rates]
         return np.array(rows).reshape(len(rows), len(self)).T
 
-    def offset_of(self, model: Model) -> int:
-        """Where its states begin among the unit's."""
-        roles = [state.name.partition("/")[0] for state in wired(*self.models).rates]
-        return roles.index(model.role) if model.diagram.rates else 0
-
     def buses_of(self, sensor: Signal) -> Array:
-        return np.array([measured_bus(self._case, unit, sensor) for unit in self.units.tolist()])
+        return sensed_buses(self.values, sensor)
 
     def _jacobian_at(self, states: dict[str, Array]) -> Array:
         (rows, columns), program = _slopes(self.models)
@@ -97,7 +86,7 @@ class Bank:
 
     @property
     def decay_rates(self) -> Array:
-        """(unit, state): how fast each state of an inverter returns by itself, in 1/s."""
+        """(unit, state): how fast each state returns by itself, in 1/s."""
         return -np.diagonal(self._jacobian[:, :-2], axis1=1, axis2=2)
 
     @property

@@ -15,7 +15,7 @@ from andes.core.discrete import Limiter
 
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model, andes_classes, library, listed, read_module
-from cosim.devices.roles import LIMITER, MACHINE, ROLES, STABILISER
+from cosim.devices.roles import LIMITER, MACHINE, ROLES, STABILISER, wire
 from cosim.devices.stiffness import decay_rates
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.case import Case
@@ -23,10 +23,10 @@ from cosim.grid.equipment.start import by_model, measured_buses, start_fleet
 from cosim.grid.network.branches import Network
 from cosim.grid.network.loads import are_impedances
 from cosim.grid.network.powerflow import SLACK
-from cosim.plant.andes.declared import GROUPS, SHOWN_PARAMETERS, Declared, andes_class, class_name
-from cosim.plant.andes.injecting import Inverters, VoltageLoads, add_inverters, add_loads, inverter_class
+from cosim.plant.andes.declared import GROUPS, SHOWN_PARAMETERS, Declared, andes_class, class_name, meter
+from cosim.plant.andes.injecting import Injectors, VoltageLoads, add_injectors, add_loads, injector_class
 from cosim.plant.andes.integration import cure
-from cosim.plant.andes.system import captured_log, new_system, set_up, start_dynamics
+from cosim.plant.andes.system import captured_log, models_of, new_system, set_up, start_dynamics
 
 STEP = 0.005  # s; ANDES's default of 1/30 s errs by more than a PMU does
 TOLERANCE = 1e-6
@@ -126,9 +126,12 @@ def _links(case: Case, device: Device) -> dict[str, Any]:
 
 
 def _add_declared(system: Any, case: Case, model: Model, devices: list[Device]) -> None:
-    named = [name for name, parameter in model.parameters.items() if parameter.is_bus]
+    target = system.models[class_name(model)]
+    named = {
+        meter(wire(f"{name}.real")): name for name, parameter in model.parameters.items() if parameter.is_bus
+    }
     with at(case.name, ", "):
-        buses = {name: measured_buses(case, devices, name) for name in named}
+        buses = {key: measured_buses(case, devices, named[key]).tolist() for key in target.equations.sensors}
     for position, device in enumerate(devices):
         if model.role == MACHINE:
             given, record = device.parameters, case.machines[device.generator]
@@ -141,15 +144,15 @@ def _add_declared(system: Any, case: Case, model: Model, devices: list[Device]) 
             }
             own |= {name: record[name] for name in SHOWN_PARAMETERS}
         else:
-            own = {f"{name}_index": int(buses[name][position]) for name in named}
-            own["bus_index"] = int(case.generator_bus[device.generator])
+            own = {key: indices[position] for key, indices in buses.items()}
+            own["bus"] = int(case.generator_bus[device.generator])
         system.add(class_name(model), _links(case, device) | own)
 
     def start(wires: dict[str, Any]) -> Any:
         with at(case.name, ", "):
             return start_fleet(case, model, devices, wires, system.Bus.v.v * np.exp(1j * system.Bus.a.v))
 
-    system.models[class_name(model)].start = start
+    target.start = start
 
 
 def _add_plain(system: Any, case: Case, device: Device) -> list[str]:
@@ -225,9 +228,9 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
     """The System at rest, with every branch's data in place, and notes for the user."""
     with captured_log() as log:
         declared = by_model(device for device in case.devices if device.role in ROLES)
-        banks = [*case.initial.inverters, *case.initial.shunts_and_loads]
+        banks = case.initial.injectors
         injecting = [
-            *(inverter_class(bank.models) for bank in banks),
+            *(injector_class(bank.models) for bank in banks),
             *[VoltageLoads] * (not are_impedances(case.loads)),
         ]
         plain = [cls for file in listed(model_files) for cls in andes_classes(read_module(file))]
@@ -237,7 +240,7 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
         for model, devices in declared.items():
             _add_declared(system, case, model, devices)
         for bank in banks:
-            add_inverters(system, case, bank)
+            add_injectors(system, case, bank)
         if VoltageLoads in injecting:
             add_loads(system, case)
         notes = [
@@ -265,25 +268,16 @@ def build(case: Case, model_files: Sequence[str | Path]) -> tuple[Any, tuple[str
         static = (case.initial.own_load + case.initial.netted).conj() * np.abs(case.initial.voltage) ** 2
         system.PQ.p0.v[:], system.PQ.q0.v[:] = static.real, static.imag
         config = system.TDS.config
-        config.tol, config.tstep, config.criteria, config.save_every, config.no_tqdm = (
-            TOLERANCE,
-            STEP,
-            0,
-            0,
-            1,
-        )
+        config.tol, config.tstep = TOLERANCE, STEP
+        config.criteria, config.save_every, config.no_tqdm = 0, 0, 1
         start_dynamics(system, case.network.closed)
         if not system.TDS.test_ok:
             raise _restless(system, case)
     decays = np.zeros(system.dae.n)
     rates = [(part, decay_rates(part.fleet)) for part in models_of(system, Declared)]
-    for part, own in (*rates, *((part, part.bank.decay_rates) for part in models_of(system, Inverters))):
+    for part, own in (*rates, *((part, part.bank.decay_rates) for part in models_of(system, Injectors))):
         decays[np.array([state.a for state in part.states.values()], int).T] = STEP * own
     cure(system, decays)
     if any(device.role == MACHINE and not device.declared for device in case.devices):
         notes += [note for model in models_of(system, Declared) for note in model.fleet.notes]
     return system, (*dict.fromkeys(notes), *_moved_limits(system))
-
-
-def models_of(system: Any, kind: type) -> list[Any]:
-    return [model for model in system.exist.tds.values() if isinstance(model, kind)]

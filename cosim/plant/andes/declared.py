@@ -7,6 +7,7 @@ limited value, and `hold` stops it winding up after each step, so Newton's metho
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
@@ -17,14 +18,13 @@ from andes.core.model import Model as AndesModel
 from andes.models.synchronous.genbase import GENBaseData
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Fleet
+from cosim.devices.fleet import Fleet, terminal_wires
 from cosim.devices.kinds.bus import SCALES
 from cosim.devices.kinds.machine import OUTPUT
 from cosim.devices.library import Model
 from cosim.devices.programs import Program, Split
 from cosim.devices.roles import EXCITER, GOVERNOR, LIMITER, MACHINE, STABILISER, wire
 from cosim.devices.signals import Signal, cos, jacobian, leaf, leaves, sin, substitute
-from cosim.grid.equipment.start import terminal_wires
 
 GROUPS = {
     MACHINE: "SynGen",
@@ -43,6 +43,7 @@ _EXCITER_INPUTS = {STABILISER: "vi", LIMITER: "vl"}
 MACHINE_STATES = {"delta": "delta", "omega": "omega", "eq1": "e1q", "ed1": "e1d"}
 SHOWN_PARAMETERS = ("xd", "xq", "xq1", "Td10", "Tq10")  # for plain controls to read, on 100 MVA
 COMMANDS = ("voltage_change", "power_change")
+_GIVEN = tuple(map(wire, (*COMMANDS, *SCALES)))  # by the plant
 ONLINE = leaf("input", "ue")
 NUMERIC = "0"  # ANDES collects the residual only of a variable that has an equation in text
 
@@ -51,8 +52,13 @@ def class_name(model: Model) -> str:
     return f"cosim_{model.name}"
 
 
-def state_name(model: Model, state: str) -> str:
-    return MACHINE_STATES.get(state, f"x_{state}") if model.role == MACHINE else f"x_{state}"
+def state_name(role: str, state: str) -> str:
+    return MACHINE_STATES[state] if role == MACHINE and state in MACHINE_STATES else f"x_{role}_{state}"
+
+
+def meter(sensor: Signal) -> str:
+    """The name under which an ANDES model knows the bus whose voltage this wire carries."""
+    return re.sub(r"\W+", "_", f"at {sensor.name.rpartition('.')[0]}")
 
 
 def variable(name: str) -> Signal:
@@ -89,21 +95,36 @@ def _control_equations(role: str, output: Signal) -> dict[str, Signal]:
     return equations | {name: -variable(name) for name in _EXCITER_INPUTS.values() if role == EXCITER}
 
 
+def rectangular(stem: str, bus: str) -> dict[Signal, Signal]:
+    """The wires of a voltage's two parts, whose names begin with `stem`, from ANDES's magnitude and angle."""
+    size, angle = variable(f"{bus}v"), variable(f"{bus}a")
+    return {variable(f"{stem}real"): size * cos(angle), variable(f"{stem}imag"): size * sin(angle)}
+
+
 class Equations:
-    """A model in ANDES's variables, which `renamed` puts in place of its leaves. Those `outside` are not variables."""
+    """A model in ANDES's variables, which `renamed` puts in place of its wires. Those `outside` are not variables.
+
+    `rates` and `values` are by state, and `names` are the role and name of each.
+    """
 
     def __init__(
         self,
-        states: list[str],
-        rates: Iterable[Signal],
+        names: Iterable[tuple[str, str]],
+        rates: dict[Signal, Signal],
         values: Iterable[Signal],
         balances: dict[str, Signal],
         renamed: dict[Signal, Signal],
-        outside: list[Signal],
+        outside: Iterable[Signal] = _GIVEN,
     ) -> None:
+        states = [state_name(*name) for name in names]
         held = {name: value for name, value in zip(states, values, strict=True) if value.op != "state"}
         self.states, self.rows, self.held = states, [*states, *balances], list(held)
-        roots = substitute([*(ONLINE * rate for rate in rates), *balances.values(), *held.values()], renamed)
+        roots = [*(ONLINE * rate for rate in rates.values()), *balances.values(), *held.values()]
+        self.sensors = {meter(node): node for node in leaves(roots, "input") if "." in node.name}
+        renamed = renamed | dict(zip(rates, map(variable, states), strict=True))
+        for bus, node in self.sensors.items():
+            renamed |= rectangular(node.name.rpartition(".")[0] + ".", f"{bus}_")
+        roots = substitute(roots, renamed)
         variables = [node for node in leaves(roots, "input") if node not in {ONLINE, *outside}]
         self.variables = [node.name for node in variables]
         entries = jacobian(roots[: len(self.rows)], variables)
@@ -113,28 +134,18 @@ class Equations:
         self.values, self.slopes = Program(split.roots[: len(roots)]), Program(split.roots[len(roots) :])
 
 
-def _buses(model: Model) -> list[str]:
-    return [name for name, parameter in model.parameters.items() if parameter.is_bus]
-
-
 @cache
 def _equations(model: Model) -> Equations:
     diagram = model.diagram
-    states = [state_name(model, name) for name in diagram.rates]
-    renamed = dict(zip(diagram.states, map(variable, states), strict=True))
-    renamed |= {wire(name): variable(theirs) for name, theirs in ON_MACHINE.items()}
-    renamed |= {wire("voltage"): variable("v")} | {
-        wire(role): variable(own) for role, own in _EXCITER_INPUTS.items()
-    }
-    for bus in _buses(model):
-        size, angle = variable(f"{bus}_v"), variable(f"{bus}_a")
-        renamed |= {wire(f"{bus}.real"): size * cos(angle), wire(f"{bus}.imag"): size * sin(angle)}
+    variables = ON_MACHINE | _EXCITER_INPUTS | {"voltage": "v"}
+    renamed = {wire(name): variable(theirs) for name, theirs in variables.items()}
     if model.role == MACHINE:
         balances = _machine_equations(diagram.outputs)
     else:
         balances = _control_equations(model.role, diagram.outputs[OUTPUT[model.role]])
+    rates = dict(zip(diagram.states, diagram.rates.values(), strict=True))
     return Equations(
-        states, diagram.rates.values(), diagram.values.values(), balances, renamed, list(map(wire, COMMANDS))
+        ((model.role, name) for name in diagram.rates), rates, diagram.values.values(), balances, renamed
     )
 
 
@@ -146,24 +157,32 @@ class Evaluated(AndesModel):
         raise NotImplementedError
 
     def _declare(self, system: Any, config: Any, group: str) -> None:
+        """With its states, and the voltage at its own bus and at those that it measures."""
+        for name in ("bus", *self.equations.sensors):
+            if name not in self.params:
+                setattr(self, name, IdxParam(mandatory=True))
         AndesModel.__init__(self, system, config)
         self.group = group
         self.flags.update({"tds": True, "j_setup": True})
         self.calls.clear_ijv()
         for name in self.equations.states:
             setattr(self, name, State(e_str=NUMERIC))
+        for part in "av":
+            adds = NUMERIC if part in self.equations.rows else None
+            setattr(self, part, ExtAlgeb(model="Bus", src=part, indexer=self.bus, e_str=adds))
+            for bus in self.equations.sensors:
+                setattr(self, f"{bus}_{part}", ExtAlgeb(model="Bus", src=part, indexer=getattr(self, bus)))
 
     def _take(self, values: Mapping[str, Array], states: Array, units: Array) -> None:
         self.units = units
         self._known = {f"#{k}": row for k, row in enumerate(self.equations.constants(values, self.n))}
-        self._known |= {
-            wire(name).name: np.full(self.n, 1.0 * (name in SCALES)) for name in (*COMMANDS, *SCALES)
-        }
+        self._known |= {node.name: np.full(self.n, 1.0 * (node.name[1:] in SCALES)) for node in _GIVEN}
         for name, own in zip(self.equations.states, states.T, strict=True):
             getattr(self, name).v[:] = own
 
-    def command(self, name: str, by_unit: Array) -> None:
-        self._known[wire(name).name] = by_unit[self.units]
+    def command(self, wires: Mapping[str, Array]) -> None:
+        """Set these, which are by unit."""
+        self._known |= {wire(name).name: values[self.units] for name, values in wires.items()}
 
     def _evaluate(self, program: Program) -> Array:
         variables = {name: getattr(self, name).v for name in ("ue", *self.equations.variables)}
@@ -214,9 +233,11 @@ class Declared(Evaluated):
     def equations(self) -> Equations:
         return _equations(self.declared)
 
-    def _begin(self, fleet: Fleet) -> None:
-        self.fleet, self.start = fleet, None
-        self._take(fleet.values, fleet.states, fleet.units)
+    def _begin(self, wires: dict[str, Array]) -> Fleet:
+        assert self.start
+        self.fleet, self.start = self.start(wires), None
+        self._take(self.fleet.values, self.fleet.states, self.fleet.units)
+        return self.fleet
 
 
 class _Machine(GENBaseData, Declared):
@@ -225,9 +246,6 @@ class _Machine(GENBaseData, Declared):
         for name in (*SHOWN_PARAMETERS, "xd2", "xq2"):
             setattr(self, name, NumParam(default=0.0))
         self._declare(system, config, GROUPS[self.declared.role])
-        self.a, self.v = (
-            ExtAlgeb(model="Bus", src=name, indexer=self.bus, e_str=NUMERIC) for name in ("a", "v")
-        )
         for name in ("Id", "Iq", "vd", "vq", "tm", "te", "vf", "XadIfd", "Pe", "Qe", "psid", "psiq"):
             setattr(self, name, Algeb(e_str=NUMERIC))
         self.subidx = ExtParam(model="StaticGen", src="subidx", indexer=self.gen, export=False, vtype=str)
@@ -236,13 +254,9 @@ class _Machine(GENBaseData, Declared):
         )
 
     def v_numeric(self, **_: Any) -> None:
-        assert self.start
         power = self.p0s.v * self.gammap.v + 1j * self.q0s.v * self.gammaq.v
-        self._begin(
-            fleet := self.start(
-                terminal_wires(self.v.v * np.exp(1j * self.a.v), power) | {"angle": self.a.v.copy()}
-            )
-        )
+        wires = terminal_wires(self.v.v * np.exp(1j * self.a.v), power) | {"angle": self.a.v.copy()}
+        fleet = self._begin(wires)
         for name, theirs in (
             ON_MACHINE | {"torque": "te", "reactive_power": "Qe", "ra": "ra", "x_d": "xd2", "x_q": "xq2"}
         ).items():
@@ -257,20 +271,10 @@ class _Control(ModelData, Declared):
         self.syn = IdxParam(model="SynGen", mandatory=True, status_parent=role not in _EXCITER_INPUTS)
         if role in _EXCITER_INPUTS:
             self.avr = IdxParam(model="Exciter", mandatory=True, status_parent=True)
-        for name in ("bus", *_buses(self.declared)):
-            setattr(self, f"{name}_index", IdxParam(mandatory=True))
         self._declare(system, config, GROUPS[self.declared.role])
-        self.v = ExtAlgeb(model="Bus", src="v", indexer=self.bus_index)
         for name in (name for name in ON_MACHINE.values() if name in equations.variables):
-            setattr(
-                self,
-                name,
-                (ExtState if name == "omega" else ExtAlgeb)(model="SynGen", src=name, indexer=self.syn),
-            )
-        for bus, part in ((bus, part) for bus in _buses(self.declared) for part in "va"):
-            setattr(
-                self, f"{bus}_{part}", ExtAlgeb(model="Bus", src=part, indexer=getattr(self, f"{bus}_index"))
-            )
+            kind = ExtState if name == "omega" else ExtAlgeb
+            setattr(self, name, kind(model="SynGen", src=name, indexer=self.syn))
         for name in (OWN_OUTPUT[role], *(_EXCITER_INPUTS.values() if role == EXCITER else ())):
             setattr(self, name, Algeb(e_str=NUMERIC))
         if role in _EXCITER_INPUTS:
@@ -283,11 +287,10 @@ class _Control(ModelData, Declared):
             )
 
     def v_numeric(self, **_: Any) -> None:
-        assert self.start
         machines, role = self.system.SynGen, self.declared.role
         wires = {name: np.array(machines.get(theirs, self.syn.v, "v")) for name, theirs in ON_MACHINE.items()}
-        self._begin(self.start(wires | {"voltage": self.v.v.copy()}))
-        getattr(self, OWN_OUTPUT[role]).v[:] = self.fleet.wire(OUTPUT[role])
+        fleet = self._begin(wires | {"voltage": self.v.v.copy()})
+        getattr(self, OWN_OUTPUT[role]).v[:] = fleet.wire(OUTPUT[role])
 
 
 @cache

@@ -6,19 +6,19 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from andes.core import Algeb, ExtAlgeb, IdxParam, ModelData
+from andes.core import Algeb, IdxParam, ModelData
 
 from cosim.common.types import Array
 from cosim.devices.kinds.bus import SCALES
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, wire
-from cosim.devices.signals import Signal, cos, leaf, maximum, sin
+from cosim.devices.signals import leaf, maximum
 from cosim.devices.wiring import wired
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.wired_units import Bank
 from cosim.grid.network.loads import admittance_factor, lowest_voltage, shares_of
-from cosim.plant.andes.declared import COMMANDS, NUMERIC, ONLINE, Equations, Evaluated, variable
+from cosim.plant.andes.declared import NUMERIC, ONLINE, Equations, Evaluated, rectangular, variable
 
 GROUP = "Undefined"  # ANDES's group that asks nothing of its models
 SHOWN = (
@@ -33,36 +33,13 @@ SHOWN = (
 )
 
 
-def state_name(role: str, state: str) -> str:
-    return f"x_{role}_{state}"
-
-
-def _meter(sensor: Signal) -> str:
-    """The name of its bus among the model's parameters."""
-    return sensor.name.rpartition(".")[0].replace("/<", "_")
-
-
 @cache
-def _inverter_equations(models: tuple[Model, ...]) -> Equations:
+def _injector_equations(models: tuple[Model, ...]) -> Equations:
     unit = wired(*models)
-    states = [state_name(*state.name.split("/.")) for state in unit.rates]
-    renamed = dict(zip(unit.rates, map(variable, states), strict=True))
-    places = {wire("v_real"): "", wire("v_imag"): ""} | {
-        sensor: f"{_meter(sensor)}_" for sensor in unit.sensors
-    }
-    for node, bus in places.items():
-        renamed[node] = variable(f"{bus}v") * (cos if node.name.endswith("real") else sin)(
-            variable(f"{bus}a")
-        )
     balances = {name: unit.wires[name] - variable(name) for name in SHOWN if name in unit.wires}
     balances |= {"a": -ONLINE * unit.wires["electrical_power"], "v": -ONLINE * unit.wires["reactive_power"]}
     return Equations(
-        states,
-        unit.rates.values(),
-        unit.values.values(),
-        balances,
-        renamed,
-        list(map(wire, (*COMMANDS, *SCALES))),
+        unit.state_names, unit.rates, unit.values.values(), balances, rectangular(wire("v_").name, "")
     )
 
 
@@ -71,14 +48,7 @@ def _current(models: tuple[Model, ...]) -> Program:
     return Program([wired(*models).wires[name] for name in ("i_real", "i_imag")])
 
 
-class _AtBus(ModelData, Evaluated):
-    def _connect(self, system: Any, config: Any) -> None:
-        self.bus = IdxParam(model="Bus", mandatory=True)
-        self._declare(system, config, GROUP)
-        self.a, self.v = (ExtAlgeb(model="Bus", src=name, indexer=self.bus, e_str=NUMERIC) for name in "av")
-
-
-class Inverters(_AtBus):
+class Injectors(ModelData, Evaluated):
     """The units of one bank: inverters with their controls, shunts or loads."""
 
     models: tuple[Model, ...]
@@ -88,18 +58,13 @@ class Inverters(_AtBus):
         ModelData.__init__(self)
         if self.models[0].role not in BUS_ROLES:
             self.gen = IdxParam(model="StaticGen", mandatory=True, replaces=True)
-        meters = dict.fromkeys(map(_meter, wired(*self.models).sensors))
-        for meter in meters:
-            setattr(self, meter, IdxParam(mandatory=True))
-        self._connect(system, config)
-        for meter, part in ((meter, part) for meter in meters for part in "va"):
-            setattr(self, f"{meter}_{part}", ExtAlgeb(model="Bus", src=part, indexer=getattr(self, meter)))
+        self._declare(system, config, GROUP)
         for name in (name for name in SHOWN if name in self.equations.rows):
             setattr(self, name, Algeb(e_str=NUMERIC))
 
     @property
     def equations(self) -> Equations:
-        return _inverter_equations(self.models)
+        return _injector_equations(self.models)
 
     def v_numeric(self, **_: Any) -> None:
         self._take(self.bank.values, self.bank.states, self.bank.units)
@@ -117,18 +82,18 @@ class Inverters(_AtBus):
 
 
 @cache
-def inverter_class(models: tuple[Model, ...]) -> type:
-    return type("_".join(["cosim", *(model.name for model in models)]), (Inverters,), {"models": models})
+def injector_class(models: tuple[Model, ...]) -> type:
+    return type("_".join(["cosim", *(model.name for model in models)]), (Injectors,), {"models": models})
 
 
-def add_inverters(system: Any, case: Case, bank: Bank) -> None:
-    name = inverter_class(bank.models).__name__
-    meters = {_meter(sensor): bank.buses_of(sensor).tolist() for sensor in wired(*bank.models).sensors}
+def add_injectors(system: Any, case: Case, bank: Bank) -> None:
+    model = system.models[injector_class(bank.models).__name__]
+    meters = {name: bank.buses_of(sensor).tolist() for name, sensor in model.equations.sensors.items()}
     for position, unit in enumerate(bank.units.tolist()):
         bus = int(case.unit_bus[unit])
         links = {"idx": unit, "bus": bus} | ({"gen": bus} if unit < len(case.rating) else {})
-        system.add(name, links | {key: own[position] for key, own in meters.items()})
-    system.models[name].bank = bank
+        system.add(model.class_name, links | {name: own[position] for name, own in meters.items()})
+    model.bank = bank
 
 
 @cache
@@ -141,17 +106,17 @@ def _load_equations() -> Equations:
     v, g, b = map(variable, "vgb")
     ratio = given["first"] / maximum(abs(v), given["lowest"])
     p, q = (admittance_factor(given[f"current_{part}"], given[f"power_{part}"], ratio) - 1 for part in "pq")
-    return Equations([], [], [], {"a": g * p * v * v, "v": -b * q * v * v}, {}, [g, b])
+    return Equations([], {}, [], {"a": g * p * v * v, "v": -b * q * v * v}, {}, [g, b])
 
 
-class VoltageLoads(_AtBus):
+class VoltageLoads(ModelData, Evaluated):
     """One at every bus."""
 
     case: Case
 
     def __init__(self, system: Any, config: Any) -> None:
         ModelData.__init__(self)
-        self._connect(system, config)
+        self._declare(system, config, GROUP)
 
     @property
     def equations(self) -> Equations:

@@ -19,14 +19,14 @@ from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 from cosim.grid.network.loads import by_parts, voltage_factor
 from cosim.plant.ambient import KNOT_SPACING, Drift
-from cosim.plant.andes.build import STEP, build, bus_shunts, models_of
+from cosim.plant.andes.build import STEP, build, bus_shunts
 from cosim.plant.andes.declared import COMMANDS, Evaluated
-from cosim.plant.andes.injecting import Inverters, VoltageLoads
+from cosim.plant.andes.injecting import Injectors, VoltageLoads
 from cosim.plant.andes.integration import BackEuler
 from cosim.plant.andes.readout import Readout
 from cosim.plant.andes.setpoints import SetPoints
 from cosim.plant.andes.switching import seed
-from cosim.plant.andes.system import captured_log, drop_factors, refresh_jacobian, rejoin
+from cosim.plant.andes.system import captured_log, drop_factors, models_of, refresh_jacobian, rejoin
 from cosim.plant.base import Snapshots
 from cosim.plant.readout import Place, truth_places
 from cosim.plant.relaxation import first_guess
@@ -38,10 +38,7 @@ _HALVINGS = 8
 _NUDGES = (1.0, 1.02, 0.98)  # of the loads
 _MOST_SLIPPED = 0.15  # rad between two rotors in a step
 _SETTLING_TIME = 0.02  # s after a switching, while regulators race to their limits, at half the step
-_INVERTERS_SETTLING = (
-    (0.04, 4),
-    (0.4, 2),
-)  # for so many seconds, while their currents recover, so much finer
+_INJECTORS_SETTLING = ((0.04, 4), (0.4, 2))  # so much finer for so many seconds, while their currents recover
 
 
 class AndesPlant:
@@ -53,13 +50,10 @@ class AndesPlant:
         self._case = case
         self._system, self.notes = build(case, model_files)
         self._readout = Readout(self._system, case, [*truth_places(case), *signals])
-        self._declared, self._inverters = (
-            models_of(self._system, Evaluated),
-            models_of(self._system, Inverters),
+        self._declared, self._injectors, self._voltage_loads = (
+            models_of(self._system, kind) for kind in (Evaluated, Injectors, VoltageLoads)
         )
-        self._voltage_loads = models_of(self._system, VoltageLoads)
-        self._v_ref = SetPoints(self._system, case, "Exciter", "voltage_change")
-        self._p_ref = SetPoints(self._system, case, "TurbineGov", "power_change")
+        self._set_points = SetPoints(self._system, case)
         self._series = self._system.Line.ghk.v + 1j * self._system.Line.bhk.v
         self._start(drift)
 
@@ -104,7 +98,7 @@ class AndesPlant:
         self._shunt = bus_shunts(built, present, condition.closed) + condition.fault
         series = np.where(present.impedance == built.impedance, self._series, 1 / present.impedance)
         system.Line.ghk.v[:], system.Line.bhk.v[:] = series.real, series.imag
-        for model in self._inverters:
+        for model in self._injectors:
             model.ue.v[:] = condition.running(self._case)[model.units]
         ratio = np.abs(present.tap)
         system.Line.tap.v[:], system.Line.itap.v[:], system.Line.itap2.v[:] = ratio, 1 / ratio, 1 / ratio**2
@@ -127,18 +121,12 @@ class AndesPlant:
             model.set_admittance(own)
         if self._case.at_buses:
             scales = np.append(self._condition.online, self._condition.scales(self._case, time, drift))
-            for model in self._inverters:
-                for name, part in zip(SCALES, (scales.real, scales.imag), strict=True):
-                    model.command(name, part.copy())
+            for model in self._injectors:
+                model.command(dict(zip(SCALES, (scales.real, scales.imag), strict=True)))
         return own, net
 
     def _set_references(self, time: float) -> None:
-        changes = self._condition.set_points(time)
-        self._v_ref.offset(changes[0])
-        self._p_ref.offset(changes[1])
-        for model in (model for model in self._inverters if model.units[0] < len(self._case.rating)):
-            for name, change in zip(COMMANDS, changes, strict=True):
-                model.command(name, change)
+        self._set_points.offset(dict(zip(COMMANDS, self._condition.set_points(time), strict=True)))
 
     @property
     def _voltage(self) -> Array:
@@ -154,7 +142,7 @@ class AndesPlant:
         def further(voltage: Array) -> Array:
             drawn = by_parts(own * heavier, voltage_factor(case.loads, case.initial.voltage, voltage)) - own
             currents = (norton - drawn) * voltage
-            for model in self._inverters:
+            for model in self._injectors:
                 np.add.at(currents, model.bus.v, model.current_at(voltage))
             return currents
 
@@ -243,7 +231,7 @@ class AndesPlant:
         return 2 * np.pi * self._case.frequency * min(float(np.ptp(np.concatenate([[1.0], *speeds]))), 10.0)
 
     def _integrate(self, end: float) -> None:
-        settling = _INVERTERS_SETTLING if self._inverters else ((_SETTLING_TIME, 2),)
+        settling = _INJECTORS_SETTLING if self._injectors else ((_SETTLING_TIME, 2),)
         while end - self._now > 1e-9:
             stop = end
             if self._drift.deviation:

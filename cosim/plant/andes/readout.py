@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.roles import INVERTER, LIMITER, MACHINE, ROLES, STABILISER
+from cosim.devices.roles import INVERTER, MACHINE, ROLES
 from cosim.grid.equipment.case import Case
 from cosim.plant.andes import injecting
-from cosim.plant.andes.declared import GROUPS, MACHINE_STATES, ON_MACHINE, OWN_OUTPUT, state_name
+from cosim.plant.andes.declared import GROUPS, ON_MACHINE, OWN_OUTPUT, state_name
 from cosim.plant.readout import Place
+
+_OF_MACHINE = ON_MACHINE | {"delta": "delta", "voltage": "v"}
 
 
 class Readout:
@@ -32,15 +34,14 @@ class Readout:
 
     def _find(self, place: Place) -> tuple[Any, str]:
         """The model, and the name of its variable."""
-        role = place.role if place.state is not None or place.wire in (STABILISER, LIMITER) else MACHINE
-        is_inverter = place.role not in ROLES
-        model = self._system.groups[injecting.GROUP if is_inverter else GROUPS[role]].idx2model(place.unit)
-        if place.state is None:
-            names = ON_MACHINE | MACHINE_STATES | {"voltage": "v"} | OWN_OUTPUT
-            return model, place.wire if is_inverter else names[place.wire]
-        declared: Any = self._case.device(place.unit, role).declared  # type: ignore[union-attr]
-        state = list(declared.diagram.rates)[place.state]
-        return model, injecting.state_name(role, state) if is_inverter else state_name(declared, state)
+        if place.role not in ROLES:
+            group, name = injecting.GROUP, place.wire
+        elif place.state or place.wire in OWN_OUTPUT:
+            group, name = GROUPS[place.role], OWN_OUTPUT.get(place.wire, "")
+        else:
+            group, name = GROUPS[MACHINE], _OF_MACHINE[place.wire]
+        model = self._system.groups[group].idx2model(place.unit)
+        return model, state_name(place.role, place.state) if place.state else name
 
     def _address(self, place: Place) -> int:
         """In the states and then the algebraic variables, or -1 where a plain model has no such variable."""

@@ -10,7 +10,9 @@ from andes.shared import matrix
 from cosim.common.types import Array
 from cosim.errors import InputError
 from cosim.grid.equipment.case import Case
-from cosim.plant.andes.declared import Declared
+from cosim.plant.andes.declared import COMMANDS, Declared
+from cosim.plant.andes.injecting import Injectors
+from cosim.plant.andes.system import models_of
 
 _NUDGE = 1e-4
 
@@ -51,28 +53,33 @@ def _plain_reference(system: Any, model: Any) -> tuple[str, Array]:
 
 
 class SetPoints:
-    """Those of every control in one of ANDES's groups, for a System at rest."""
+    """Those of every generator, for a System at rest."""
 
-    def __init__(self, system: Any, case: Case, group: str, command: str) -> None:
-        models, self._command = [model for model in system.groups[group].models.values() if model.n], command
-        self._declared = [model for model in models if isinstance(model, Declared)]
-        self._plain, self._deaf = [], dict[int, str]()
-        for model in models:
-            units = np.array(model.syn.v)
-            if isinstance(model, Declared):
-                obeys, title = model.fleet.obeys, model.declared.name
-            else:
-                name, scale = _plain_reference(system, model)
-                obeys, title = scale != 0, model.class_name
-                self._plain += [(model, name, units, getattr(model, name).v.copy(), scale)] if name else []
-            self._deaf |= {
-                unit: f"{case.titles[unit]} cannot follow a set-point: its {title}" for unit in units[~obeys]
-            }
+    def __init__(self, system: Any, case: Case) -> None:
+        self._ours = [m for m in models_of(system, Injectors) if m.units[0] < len(case.rating)]
+        self._plain, self._deaf = [], dict[tuple[str, int], str]()
+        for group, command in zip(("Exciter", "TurbineGov"), COMMANDS, strict=True):
+            for model in (model for model in system.groups[group].models.values() if model.n):
+                units = np.array(model.syn.v)
+                if isinstance(model, Declared):
+                    obeys, title = model.fleet.obeys, model.declared.name
+                    self._ours.append(model)
+                else:
+                    name, scale = _plain_reference(system, model)
+                    obeys, title = scale != 0, model.class_name
+                    if name:
+                        self._plain.append(
+                            (command, model, name, units, getattr(model, name).v.copy(), scale)
+                        )
+                for unit in units[~obeys]:
+                    self._deaf[command, unit] = f"{case.titles[unit]} cannot follow a set-point: its {title}"
 
-    def offset(self, change: Array) -> None:
-        for unit in (unit for unit in self._deaf if change[unit]):
-            raise InputError(f"{self._deaf[unit]} reads no reference that has a lasting effect.")
-        for model in self._declared:
-            model.command(self._command, change)
-        for model, name, units, initial, scale in self._plain:
-            getattr(model, name).v[:] = initial + change[units] * scale
+    def offset(self, changes: dict[str, Array]) -> None:
+        """By command and generator."""
+        for (command, unit), refusal in self._deaf.items():
+            if changes[command][unit]:
+                raise InputError(f"{refusal} reads no reference that has a lasting effect.")
+        for model in self._ours:
+            model.command(changes)
+        for command, model, name, units, initial, scale in self._plain:
+            getattr(model, name).v[:] = initial + changes[command][units] * scale

@@ -118,6 +118,10 @@ def start_dynamics(system: Any, closed: Any) -> None:
         del system.propagate_init_status
 
 
+def models_of(system: Any, kind: type) -> list[Any]:
+    return [model for model in system.exist.tds.values() if isinstance(model, kind)]
+
+
 def drop_factors(system: Any) -> None:
     """They cannot be copied, and are made again at every solve."""
     for routine in system.routines.values():

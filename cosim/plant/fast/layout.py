@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cosim.common.types import Array
 from cosim.common.vectors import LANES
 from cosim.devices import stiffness
-from cosim.devices.fleet import Fleet
+from cosim.devices.fleet import Fleet, sensed_buses
 from cosim.devices.kernels import (
-    INVERTER_COLUMNS,
+    INJECTOR_COLUMNS,
     N_WIRES,
     WIRES,
-    inverter_kernel,
-    inverter_sensors,
+    Kernel,
+    injector_kernel,
     kernel_of,
-    sensors,
 )
 from cosim.devices.kinds import KINDS
 from cosim.devices.roles import MACHINE, ROLES, wire
-from cosim.devices.wiring import wired
 from cosim.errors import InputError, listing
 from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.start import measured_buses
 from cosim.grid.equipment.wired_units import Bank
 from cosim.plant.readout import Place
 
@@ -62,7 +59,7 @@ class Devices(NamedTuple):
     machine_groups: int
     constants: Array
     units: Array  # by device
-    first_inverter: int  # their groups come last, each with its controls, and then shunts and loads
+    first_injector: int  # the groups of inverters, shunts and loads come last
     waves: Array  # of WAVE
     states: int  # how many there are
 
@@ -94,7 +91,7 @@ def _longest_steps(case: Case, fleet: Fleet, enough: float) -> Array:
     return steps
 
 
-def _inverters_step(case: Case, bank: Bank) -> float:
+def _injectors_step(case: Case, bank: Bank) -> float:
     """Their controls act on the network at once, so they take the grid's steps."""
     if (steps := _CONTROL_REACH / np.maximum(bank.fastest_rates, 1.0)).min() < _SHORTEST_STEP:
         raise InputError(
@@ -104,120 +101,98 @@ def _inverters_step(case: Case, bank: Bank) -> float:
     return float(steps.min())
 
 
+class _Group(NamedTuple):
+    """The `chosen` of a fleet's devices, or of a bank's units."""
+
+    kernel: Kernel
+    members: Fleet | Bank
+    chosen: Array
+    substeps: int = 0
+
+
+def _grouped(case: Case, longest_step: float) -> tuple[float, list[_Group]]:
+    """The grid's step, and the groups in the order in which they are worked out."""
+    fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
+    steps, banks = (
+        {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets},
+        case.initial.injectors,
+    )
+    with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
+    step, groups = min(longest_step, *with_the_grid, *(_injectors_step(case, bank) for bank in banks)), []
+    for fleet, own in steps.items():
+        # Powers of two keep the groups few.
+        substeps = np.where(own >= step, 0, 2 ** np.ceil(np.log2(np.maximum(step / 2 / own, 1))))
+        for count in sorted(set(substeps.tolist())):
+            groups.append(
+                _Group(kernel_of(fleet.model), fleet, np.flatnonzero(substeps == count), int(count))
+            )
+    return step, groups + [_Group(injector_kernel(bank.models), bank, np.arange(len(bank))) for bank in banks]
+
+
+def _board_and_stators(case: Case) -> tuple[Array, Array]:
+    """By unit: its wires at rest, and its Ra, Xd and Xq. An injector's frame is the network's."""
+    board, stator = np.zeros((case.injecting, N_WIRES)), np.zeros((len(case.rating), 3))
+    board[:, WIRES.index("delta")], board[:, WIRES.index("speed")] = np.pi / 2, 1.0
+    stator[:, 1:] = case.machines["xd1"][:, None]
+    for fleet in (fleet for fleet in case.initial.fleets if fleet.model.role == MACHINE):
+        for name in (name for name in WIRES if wire(name).name in fleet.values):
+            board[fleet.units, WIRES.index(name)] = fleet.wire(name)
+        stator[fleet.units] = np.array([fleet.wire(name) for name in ("ra", "x_d", "x_q")]).T
+    return board, stator
+
+
 class Layout:
     """`rest` holds every state and then the board, which has a row of wires for each unit."""
 
     def __init__(self, case: Case, longest_step: float) -> None:
-        fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
-        steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
-        self._banks = banks = [*case.initial.inverters, *case.initial.shunts_and_loads]
-        with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
-        self.step = min(longest_step, *with_the_grid, *(_inverters_step(case, bank) for bank in banks))
-        self._parts: list[tuple[Fleet, Array, int]] = []
-        for fleet in fleets:
-            # Powers of two keep the groups few.
-            substeps = np.where(
-                steps[fleet] >= self.step,
-                0,
-                2 ** np.ceil(np.log2(np.maximum(self.step / 2 / steps[fleet], 1))),
-            )
-            self._parts += [
-                (fleet, np.flatnonzero(substeps == n), int(n)) for n in sorted(set(substeps.tolist()))
-            ]
-        states = [fleet.states[chosen].ravel() for fleet, chosen, _ in self._parts]
-        states += [bank.states.ravel() for bank in banks]
-        self._first_state = np.cumsum([0, *map(len, states)])
-        self.states = int(self._first_state[-1])
-        self.state_unit = np.concatenate(
-            [np.repeat(f.units[chosen], f.states.shape[1]) for f, chosen, _ in self._parts]
-            + [np.repeat(bank.units, bank.states.shape[1]) for bank in banks]
-        )
-        board, self.stator = np.zeros((case.injecting, N_WIRES)), np.zeros((len(case.rating), 3))
-        for bank in banks:
-            board[bank.units, WIRES.index("delta")], board[bank.units, WIRES.index("speed")] = np.pi / 2, 1.0
-        self.stator[case.is_inverter, 1:] = case.machines["xd1"][case.is_inverter, None]
-        for fleet in (fleet for fleet in fleets if fleet.model.role == MACHINE):
-            for name in (name for name in WIRES if wire(name).name in fleet.values):
-                board[fleet.units, WIRES.index(name)] = fleet.wire(name)
-            self.stator[fleet.units] = np.array([fleet.wire(name) for name in ("ra", "x_d", "x_q")]).T
+        self.step, self._groups = _grouped(case, longest_step)
+        self._first_state: dict[tuple[int, str], tuple[int, list[tuple[str, str]]]] = {}  # by unit and role
+        rows, constants, units, states, owners = [], list[Array](), list[Array](), [], []
+        sensors, self.states = [np.zeros((0, 2), int)], 0
+        for kernel, members, chosen, substeps in self._groups:
+            own, names, first = members.units[chosen], members.state_names, self.states
+            roles = {role for role, _ in names}
+            for unit in own.tolist():
+                self._first_state |= {(unit, role): (self.states, names) for role in roles}
+                self.states += len(names)
+            places = sum(map(len, constants)), first, self.states, sum(map(len, units))
+            rows.append((kernel.address, len(own), *places, substeps))
+            constants.append(kernel.split.constants(members.values, len(members)).T[chosen].ravel())
+            units.append(own.astype(np.int64))
+            states.append(members.states[chosen].ravel())
+            owners.append(np.repeat(own, len(names)))
+            for node, column in kernel.sensors.items():
+                sensors.append(
+                    np.column_stack([own * N_WIRES + column, sensed_buses(members.values, node)[chosen]])
+                )
+        self.state_unit, self.sensors = np.concatenate(owners), np.concatenate(sensors).astype(np.uint32)
+        board, self.stator = _board_and_stators(case)
         self.rest = np.concatenate([*states, board.ravel()])
-        self.sensors = self._sensors(case, fleets)
-        self.devices = self._devices()
-        self._starts = {
-            (unit, fleet.model.role): first + position * fleet.states.shape[1]
-            for (fleet, chosen, _), first in zip(self._parts, self._first_state.tolist(), strict=False)
-            for position, unit in enumerate(fleet.units[chosen].tolist())
-        }
-        for bank, first in zip(banks, self._first_state[len(self._parts) :].tolist(), strict=False):
-            offsets = {model.role: bank.offset_of(model) for model in bank.models}
-            for position, unit in enumerate(bank.units.tolist()):
-                own = first + position * len(wired(*bank.models).rates)
-                self._starts |= {(unit, role): own + offset for role, offset in offsets.items()}
-
-    def _devices(self) -> Devices:
-        parts: list[tuple[Any, ...]] = [
-            (kernel_of(fleet.model), fleet.values, fleet.units, *rest) for fleet, *rest in self._parts
-        ]
-        parts += [
-            (inverter_kernel(bank.models), bank.values, bank.units, np.arange(len(bank)), 0)
-            for bank in self._banks
-        ]
-        groups, constants, units = np.zeros(len(parts), GROUP), list[Array](), list[Array]()
-        for k, (kernel, values, own, chosen, substeps) in enumerate(parts):
-            span = self._first_state[k : k + 2]
-            groups[k] = (
-                kernel.address,
-                len(chosen),
-                sum(map(len, constants)),
-                *span,
-                sum(map(len, units)),
-                substeps,
-            )
-            constants.append(kernel.split.constants(values, len(own)).T[chosen].ravel())
-            units.append(own[chosen].astype(np.int64))
-        machine_groups = sum(fleet.model.role == MACHINE for fleet, *_ in self._parts)
-        return Devices(
-            groups,
-            machine_groups,
+        self.devices = Devices(
+            np.array(rows, GROUP),
+            sum(isinstance(g.members, Fleet) and g.members.model.role == MACHINE for g in self._groups),
             np.concatenate(constants),
             np.concatenate(units),
-            len(self._parts),
+            len(rows) - len(case.initial.injectors),
             np.zeros(0, WAVE),
             self.states,
         )
 
     def groups_in_lanes(self) -> Array:
-        """For a batch of runs with no inverters, in which each number is a vector."""
+        """For a batch of runs with no injectors, in which each number is a vector."""
         groups = self.devices.groups.copy()
-        groups["kernel"] = [kernel_of(fleet.model).in_lanes.address for fleet, *_ in self._parts]
+        groups["kernel"] = [group.kernel.in_lanes.address for group in self._groups]
         for name in ("first_constant", "first_state", "end_state"):
             groups[name] *= LANES
         return groups
 
-    def _sensors(self, case: Case, fleets: list[Fleet]) -> Array:
-        pairs = [np.zeros((0, 2), int)]
-        for bank in self._banks:
-            reals = list(inverter_sensors(bank.models).items())[::2]
-            pairs += [
-                np.column_stack([bank.units * N_WIRES + column, bank.buses_of(node)])
-                for node, column in reals
-            ]
-        for fleet in fleets:
-            for parameter, name in sensors(fleet.model).items():
-                devices = [d for unit in fleet.units.tolist() if (d := case.device(unit, fleet.model.role))]
-                pairs.append(
-                    np.column_stack(
-                        [fleet.units * N_WIRES + WIRES.index(name), measured_buses(case, devices, parameter)]
-                    )
-                )
-        return np.concatenate(pairs).astype(np.uint32)
-
     def index(self, place: Place) -> int:
         """Where it is in `rest`."""
-        if place.state is None:
-            column = WIRES.index(place.wire) if place.role in ROLES else INVERTER_COLUMNS[place.wire]
-            return self.states + place.unit * N_WIRES + column
-        return self._starts[place.unit, place.role] + place.state
+        if place.state:
+            first, names = self._first_state[place.unit, place.role]
+            return first + names.index((place.role, place.state))
+        column = WIRES.index(place.wire) if place.role in ROLES else INJECTOR_COLUMNS[place.wire]
+        return self.states + place.unit * N_WIRES + column
 
 
 @lru_cache(maxsize=2 * LANES)

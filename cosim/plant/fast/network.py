@@ -98,7 +98,7 @@ class Sparse(NamedTuple):
     work: Array  # (5, bus)
     # With loads that are not impedances, or inverters, the rest is used in place of `guess`, `salient` and `drift`.
     machines: Array
-    inverters: Array  # those that are on, and the shunts and loads that have a model
+    injectors: Array  # the inverters that are on, and the shunts and loads that have a model
     scaled: Array  # (load that has a model, 2): its unit, and its place in `loads`
     loads: Array  # of LOAD
     terms: Array  # of TERM
@@ -190,7 +190,7 @@ class FactoredNetwork:
             sensors=sensors,
             work=np.zeros((5, len(shunt)), complex),
             machines=_indices(),
-            inverters=_indices(),
+            injectors=_indices(),
             scaled=_indices(np.zeros((0, 2))),
             loads=np.zeros(0, LOAD),
             terms=np.zeros(0, TERM),
@@ -239,7 +239,7 @@ class NonlinearNetwork(FactoredNetwork):
         ]
         self._sparse = self._sparse._replace(
             machines=_indices(np.flatnonzero(~case.is_inverter)),
-            inverters=_indices(
+            injectors=_indices(
                 [*np.flatnonzero(case.is_inverter & condition.online), *range(len(stator), case.injecting)]
             ),
             scaled=_indices(np.column_stack([scaled, np.searchsorted(buses, case.unit_bus[scaled])])),

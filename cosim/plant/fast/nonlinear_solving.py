@@ -10,7 +10,7 @@ import math
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
-from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, SOURCE
+from cosim.devices.kernels import INJECTOR_COLUMNS, N_WIRES, SOURCE
 from cosim.devices.kinds.bus import SCALES
 from cosim.grid.network import loads
 from cosim.plant import relaxation
@@ -30,8 +30,8 @@ from cosim.plant.fast.sparse_solving import (
 )
 from cosim.plant.relaxation import MOST_ITERATIONS
 
-_V_REAL, _V_IMAG = INVERTER_COLUMNS["v_real"], INVERTER_COLUMNS["v_imag"]
-_ACTIVE_SCALE, _REACTIVE_SCALE = (INVERTER_COLUMNS[name] for name in SCALES)
+_V_REAL, _V_IMAG = INJECTOR_COLUMNS["v_real"], INJECTOR_COLUMNS["v_imag"]
+_ACTIVE_SCALE, _REACTIVE_SCALE = (INJECTOR_COLUMNS[name] for name in SCALES)
 _TOLERANCE, _TOLERANCE_OF_CHANGE = 1e-8, 1e-11  # pu of voltage; the second gives a frequency
 
 _admittance_factor, _next_relaxation = inlined(loads.admittance_factor), inlined(relaxation.next_relaxation)
@@ -61,8 +61,8 @@ def _scale_loads(net: Sparse, board: Array, elapsed: float) -> None:
 
 
 @inlined
-def _show_inverters(net: Sparse, board: Array) -> None:
-    for k in net.inverters:
+def _show_injectors(net: Sparse, board: Array) -> None:
+    for k in net.injectors:
         voltage = net.work[VOLTAGE, net.bus[k]]
         board[k * N_WIRES + _V_REAL], board[k * N_WIRES + _V_IMAG] = voltage.real, voltage.imag
 
@@ -83,10 +83,10 @@ def _inject(devices: Devices, net: Sparse, x: Array, board: Array, currents: Arr
         currents[net.row[net.bus[k]]] += (
             machine_current(net, board, k, own) + net.norton[k] * own
         ) * net.axis[k]
-    _show_inverters(net, board)
-    for k in range(devices.first_inverter, len(devices.groups)):
+    _show_injectors(net, board)
+    for k in range(devices.first_injector, len(devices.groups)):
         run_group(devices, devices.groups[k], SOURCE, x, x, board)
-    for k in net.inverters:
+    for k in net.injectors:
         given = complex(board[k * N_WIRES + I_D], board[k * N_WIRES + I_Q])
         currents[net.row[net.bus[k]]] += given + net.norton[k] * voltage[net.bus[k]]
 
@@ -126,7 +126,7 @@ def solve(devices: Devices, net: Sparse, x: Array, board: Array, elapsed: float)
     for k in net.machines:
         current = machine_current(net, board, k, net.work[VOLTAGE, net.bus[k]] * net.axis[k].conjugate())
         board[k * N_WIRES + I_D], board[k * N_WIRES + I_Q] = current.real, current.imag
-    _show_inverters(net, board)
+    _show_injectors(net, board)
     read_sensors(net, board)
     return settled
 

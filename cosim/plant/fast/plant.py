@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.common.vectors import padded
-from cosim.devices.kernels import INVERTER_COLUMNS, N_WIRES, WIRES
+from cosim.devices.kernels import INJECTOR_COLUMNS, N_WIRES, WIRES
 from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
 from cosim.grid.equipment.case import Case
@@ -93,10 +93,7 @@ class FastPlant:
         if self._case.at_buses:
             rows = self._values[layout.states :].reshape(-1, N_WIRES)[len(self._case.rating) :]
             scales = condition.scales(self._case, self._now)
-            rows[:, INVERTER_COLUMNS[SCALES[0]]], rows[:, INVERTER_COLUMNS[SCALES[1]]] = (
-                scales.real,
-                scales.imag,
-            )
+            rows[:, [INJECTOR_COLUMNS[name] for name in SCALES]] = np.column_stack([scales.real, scales.imag])
         running = condition.running(self._case)
         self._work[ALIVE, : layout.states] = running[layout.state_unit]
         self._shown = np.where(running[self._owner], self._scale, np.nan)
