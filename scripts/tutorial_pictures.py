@@ -1,4 +1,4 @@
-"""Draw the tutorial's pictures, by running its examples."""
+"""Draw the pictures of the tutorial and of the page on voltage stability, by running their examples."""
 
 from __future__ import annotations
 
@@ -9,14 +9,21 @@ from contextlib import chdir
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+PICTURES = {"tutorial.md": "tutorial-*.png", "voltage-stability.md": "voltage-*.png"}
 
-if __name__ == "__main__":
-    text, names = (DOCS / "tutorial.md").read_text(encoding="utf-8"), {"__name__": "tutorial"}
+
+def draw(page: str) -> None:
+    text, names = (DOCS / page).read_text(encoding="utf-8"), {"__name__": "manual"}
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
-            if language == "toml":
+            if language == "toml" and code.startswith("# "):
                 Path(code.split()[1]).write_text(code, encoding="utf-8")
             elif language == "python":
                 exec(code, names)
-        for picture in Path().glob("tutorial-*.png"):
+        for picture in Path().glob(PICTURES[page]):
             shutil.copy(picture, DOCS)
+
+
+if __name__ == "__main__":
+    for page in PICTURES:
+        draw(page)

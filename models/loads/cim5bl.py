@@ -23,7 +23,8 @@ from cosim.devices.signals import ONE, Value
 
 _J = Phasor(0, 1)
 _CRAWL = 1e-3  # pu of speed, below which the load's torque falls no further
-_RELAY_BAND = 0.01  # pu of voltage, over which the relay picks up
+_RELAY_BAND = 1e-4  # pu of voltage, over which the relay picks up
+_LATCH = 1e-4  # s; once the breaker has run for this long, it goes on by itself
 _NO_SATURATION = "the motor's saturation is left out"
 
 
@@ -82,7 +83,8 @@ class CIM5BL(Load):
         relay, breaker = state("relay", start=0), state("breaker", start=0)
         low = (self.VI > 0) * share((self.VI - bus.voltage) / _RELAY_BAND)
         derivative(relay, low - (1 - low) * relay / SWITCHING_TIME)
-        derivative(breaker, share((relay - self.TI * cycle + 2 * breaker) / SWITCHING_TIME * 4))
+        started = maximum(relay - self.TI * cycle, 0) + maximum(breaker - _LATCH, 0)
+        derivative(breaker, share(started / SWITCHING_TIME * 4) * (self.VI > 0))
         return 1 - share((breaker - self.TB * cycle) / SWITCHING_TIME)
 
     def current(self, bus: Connection) -> Injection:
@@ -99,7 +101,8 @@ class CIM5BL(Load):
             (stator, *_), (later, *_) = (self._at_slip(s, first) for s in (slip, 1.001 * slip))
             drawn = [(first * current.conjugate()).real for current in (stator, later)]
             torques = [p - self.RA * i.squared() for p, i in zip(drawn, (stator, later), strict=True)]
-            return where(torques[1] > torques[0], size * drawn[0] + bus.initial_active, -1)
+            surplus = size * drawn[0] + bus.initial_active
+            return where(torques[1] <= torques[0], -1, surplus)
 
         slip = root(
             beyond_load, (1e-7, 1.0), "its load is beyond its pull-out torque, or below its idle loss"

@@ -6,12 +6,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from bench import FIRST_UNIT, LOAD_BUS, bench, run, shaking, signals, typical, unit_with
+from bench import FIRST_UNIT, LOAD_BUS, bench, place, run, shaking, signals, typical, unit_with
 
 import cosim
 from cosim.devices.library import library
 from cosim.devices.programs import Program
-from cosim.devices.roles import INVERTER_ROLES
+from cosim.devices.roles import BUS_ROLES, INVERTER_ROLES
 from cosim.devices.signals import leaves
 from cosim.devices.validity import parameters_in
 from cosim.devices.wiring import wired
@@ -19,7 +19,8 @@ from cosim.errors import InputError
 
 every_model = pytest.mark.parametrize("name", library())
 OUTPUTS = {"machine": ["delta", "vt"], "exciter": ["efd"], "governor": ["tm"], "stabiliser": ["vs"]}
-OUTPUTS |= dict.fromkeys(INVERTER_ROLES, ["pe", "qe"])
+OUTPUTS |= dict.fromkeys((*INVERTER_ROLES, *BUS_ROLES), ["pe", "qe"])
+OUTPUTS |= {"limiter": ["voel"], "tap_changer": ["ratio"]}
 COMMANDS = {"exciter": cosim.VoltageSetpoint, "governor": cosim.PowerSetpoint}
 
 # Parameters that act only beside another value than the typical one.
@@ -30,6 +31,7 @@ ELECTRICAL = dict.fromkeys(("Tp", "QMax", "QMin"), {"PFFLAG": 1}) | {
     "dbd1": {"Vup": 1.04, "dbd1": -0.005},
     "Iql1": {"Vup": 1.04, "dbd1": -0.005, "Iql1": -0.01},
 }
+QUICK_TAPS = {"DELAY": 0.2, "NEXT": 0.1}
 NEEDS = {
     "REGCA1": dict.fromkeys(("Volim", "Khv"), {"Volim": 1.04})
     | {
@@ -54,6 +56,13 @@ NEEDS = {
     "EXST1": {"KC": {"VRMAX": 3}},
     "ESAC6A": dict.fromkeys(("KH", "VHMAX", "TH", "TJ"), {"VFELIM": 2.0}),
     "SCRX": {"RC_RFD": {"K": 20000, "EMIN": -500}},
+    "OEL": dict.fromkeys(("IFDLIM", "HEAT", "KI", "VLOW"), {"IFDLIM": 2.2, "HEAT": 0.01, "VLOW": 0.002}),
+    "CSVGN1": {"T2": {"T4": 0.5}},
+    "CIM5BL": dict.fromkeys(("IT", "R2", "X2"), {"R2": 0.08, "X2": 0.06})
+    | dict.fromkeys(("VI", "TI", "TB"), {"VI": 0.6, "TI": 2, "TB": 2}),
+    "OLTC": dict.fromkeys(("VSET", "BAND", "STEP", "DELAY", "NEXT"), QUICK_TAPS)
+    | {"RMIN": QUICK_TAPS | {"RMIN": 0.5, "VSET": 1.5, "STEP": 0.1}}
+    | {"RMAX": QUICK_TAPS | {"VSET": 0.5, "STEP": 0.1}},
     "IEEEST": {"BUSR": {"MODE": 5}},
     "ST2CUT": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE),
     "PSS2A": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE) | {"N": {"M": 1}},
@@ -67,8 +76,12 @@ def role(name):
     return library()[name].role
 
 
+def override(name, key):
+    return f"{place(name)}.{name}.{key}" if place(name).startswith("gen") else f"{place(name)}.{key}"
+
+
 def outputs(name, result):
-    return signals(result)[OUTPUTS[role(name)]].to_numpy()
+    return signals(result, place(name))[OUTPUTS[role(name)]].to_numpy()
 
 
 @every_model
@@ -87,8 +100,10 @@ def test_it_rests_with_no_event_and_needs_no_note(name):
 @every_model
 def test_it_is_the_same_in_per_unit_at_100_and_900_mva(name):
     cases = [bench(unit_with(name), mva=mva) for mva in (100, 900)]
-    small, large = (run(case, shaking(case)).data.signal.values for case in cases)
-    assert np.ptp(small, axis=0).max() > 0.1
+    small, large = (run(case, shaking(case)).data.signal.to_pandas() for case in cases)
+    if role(name) == "load":  # it has no base but the system's
+        large[[f"{place(name)}.pe", f"{place(name)}.qe"]] /= 9
+    assert np.ptp(small.to_numpy(), axis=0).max() > 0.1
     np.testing.assert_allclose(large, small, atol=1e-7)
 
 
@@ -112,10 +127,10 @@ def results_with(name, key):
     drop = [cosim.VoltageSetpoint(bus=FIRST_UNIT, at=1.5, value=-0.2)] if role(name) == "exciter" else []
 
     def result(value):
-        changed = cosim.load_case(case, overrides=start | {f"gen{FIRST_UNIT}.{name}.{key}": value})
+        changed = cosim.load_case(case, overrides=start | {override(name, key): value})
         return outputs(name, run(changed, [*shaking(case), *drop, *harder(name)]))
 
-    return result, case.device(1, role(name)).parameters[key]
+    return result, case.device(case.unit_names.index(place(name)), role(name)).parameters[key]
 
 
 def differ(first, second):
@@ -143,7 +158,7 @@ def is_accounted_for(name, parameter):
         return False
     if not parameter.note:
         return bool(parameter.harmless)
-    case = cosim.load_case(bench(unit_with(name)), overrides={f"gen{FIRST_UNIT}.{name}.{parameter.name}": 1})
+    case = cosim.load_case(bench(unit_with(name)), overrides={override(name, parameter.name): 1})
     return not parameter.harmless and any(
         f"{parameter.name} = 1: {parameter.note}" in note for note in case.initial.notes
     )
@@ -253,7 +268,10 @@ def on_both_engines(kind):
         COMMANDS[kind](bus=FIRST_UNIT + k, at=1.0, value=0.05) for k in range(len(names)) if kind in COMMANDS
     ]
     results = [run(case, [*shaking(case), *commands], engine, duration=2.5) for engine in ("fast", "andes")]
-    return {name: [signals(result, FIRST_UNIT + k) for result in results] for k, name in enumerate(names)}
+    return {
+        name: [signals(result, place(name, FIRST_UNIT + k)) for result in results]
+        for k, name in enumerate(names)
+    }
 
 
 @every_model
@@ -261,7 +279,7 @@ def test_the_engines_agree(name):
     fast, andes = on_both_engines(role(name))[name]
     errors = (fast - andes).abs().max()
     assert np.ptp(andes[:0.09].to_numpy(), axis=0).max() < 1e-7
-    assert errors.get("delta", 0) < 0.002 and errors["vt"] < 5e-4
+    assert errors.get("delta", 0) < 0.002 and errors.get("vt", 0) < 5e-4
     assert (errors <= 0.03 * (fast.max() - fast.min()) + 1e-6).all(), errors
 
 
@@ -302,7 +320,7 @@ def test_its_modes_predict_a_small_disturbance(name):
     result = run(case, [cosim.Fault(bus=LOAD_BUS, at=0.02, duration=0.02, reactance=50)], duration=2.0)
     table = result.data.signal.to_pandas()
     moved = table[linear.names] - table[linear.names].iloc[0]
-    scale = np.where(np.isin(linear.state, (7, 8)), case.rating[linear.unit], 1.0)
+    scale = linear.scale
     predicted = expm(linear.a * 1.5) @ (moved.loc[0.5].to_numpy() * scale) / scale
     curved = 1e-5 * moved.columns.str.endswith("_real")  # the cosine of a small angle
     assert (np.abs(predicted - moved.loc[2.0]) <= 0.02 * moved.abs().max() + 1e-12 + curved).all()

@@ -29,7 +29,7 @@ DEVICES = {
         [row("bus", f"I={k} BASKV=230 IDE={kind} VM=1.01 VA={-k} GL=1 BL=1")]
         for k, kind in enumerate((3, 2, 1, 1, 2, 2, 2, 2, 1), 1)
     ],
-    "load": [[row("load", "I=3 STAT=1 PL=40 QL=5 IP=4 IQ=1 YP=3 YQ=1 DGENP=5 DGENQ=1 DGENF=1")]],
+    "load": [[row("load", "I=3 ID=1 STAT=1 PL=40 QL=5 IP=4 IQ=1 YP=3 YQ=1 DGENP=5 DGENQ=1 DGENF=1")]],
     "fixed shunt": [[row("fixed shunt", "I=3 STAT=1 GL=1 BL=5")]],
     "voltage droop": [[row("voltage droop", "NAME=D STAT=1 REGBUS=3")]],
     "generator": [
@@ -113,8 +113,9 @@ DEVICES = {
     "GNE device": [[row("GNE device", "NAME=G MODEL=M NTERM=1,8,0,0,0\\n1")]],
     "induction machine": [[row("induction machine", "I=4 ID=1 STAT=1 PSET=3")]],
 }
-DYNAMICS = "".join(
-    f"{unit} 4 0 /\n" for unit in (*(f"{b} 'GENCLS' 1" for b in (1, 2, 5, 6, 7, 8)), "1 'GENCLS' 2")
+DYNAMICS = (
+    "".join(f"{unit} 4 0 /\n" for unit in (*(f"{b} 'GENCLS' 1" for b in (1, 2, 5, 6, 7, 8)), "1 'GENCLS' 2"))
+    + "3 'IEELBL' 1 1 0 0 1 0 0 0 0 1 0 0 1 0 0 /"
 )
 
 
