@@ -17,24 +17,21 @@ from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers
-from cosim.devices.roles import TAP_CHANGER
-from cosim.devices.states import DELTA
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
 from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.start import tapped_branches
 from cosim.grid.events.switching import Event, after
 from cosim.grid.events.taps import TapChangers
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant, Snapshots
 from cosim.plant.engines import make_plant
 from cosim.plant.outcome import Watch
-from cosim.plant.readout import recorded
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.meter import Meter, Readings
 from cosim.pmu.settings import true_noise
 from cosim.results.recorder import Recorder
+from cosim.results.view import View
 from cosim.scenario import Scenario, case_of, channels_of, file_of, frame_count, name_of
 from cosim.timeline import SAME_INSTANT, Timeline
 
@@ -84,9 +81,9 @@ class Loop:
         self.timeline = Timeline(case, scenario.events, scenario.announce_events, scenario.duration)
         self.channels = channels = channels_of(scenario, case)
         self._frames = frame_count(scenario)
-        signals = recorded(case, scenario.record)
+        self._view = view = View(case, scenario.record)
         self.recorder = Recorder(
-            case, channels, [e.label for e in scenario.estimators], self._frames, signals=list(signals)
+            case, channels, [e.label for e in scenario.estimators], self._frames, signals=view.names
         )
         noise = true_noise(channels, pmu, scenario.scada)
         self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
@@ -114,11 +111,8 @@ class Loop:
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:
             plant.reset(drift)
-        of_plant = [place for place in signals.values() if place.role != TAP_CHANGER]
-        self.plant = plant or make_plant(scenario.engine, case, drift, models, of_plant)
+        self.plant = plant or make_plant(scenario.engine, case, drift, models, view.places)
         self._taps = TapChangers(case)
-        tapped = (case.device(place.unit, TAP_CHANGER) for place in signals.values())
-        self._shown_taps = tapped_branches(case, filter(None, tapped))  # they come last among the signals
         self.ending: tuple[str, str] | None = None
         self._is_turning = False
 
@@ -286,18 +280,12 @@ class Loop:
         if count <= 0:
             return
         size = np.abs(truth.voltage[:count])
-        count = self.watch.frames_kept(
-            truth.time[:count], truth.states[:count, :, DELTA], size, self.timeline.condition
-        )
+        count = self.watch.frames_kept(truth.time[:count], truth.delta[:count], size, self.timeline.condition)
         if self.watch.has_stopped:
             self._frames = first + count
         truth, recorder = truth[:count], self.recorder
-        recorder.add_frames(
-            first, time=truth.time, truth=truth.states, vm=size[:count], va=angles_of(truth.voltage)
-        )
-        if recorder.signals:
-            ratios = np.abs(self.timeline.condition.network(self.case).tap[self._shown_taps])
-            recorder.add_frames(first, signal=np.hstack([truth.signals, np.tile(ratios, (count, 1))]))
+        kept = self._view.arrays(truth, self.timeline.condition)
+        recorder.add_frames(first, time=truth.time, vm=size[:count], va=angles_of(truth.voltage), **kept)
         recorder.add_commands(self.timeline.condition, slice(first, first + count))
 
     def _switch_before(self, times: Array) -> Array:
@@ -309,7 +297,7 @@ class Loop:
             previous, condition = timeline.condition, timeline.take()
             self.plant.change(condition)
             if not condition.same_network(previous):
-                self.watch.synchronism.change(condition, before.states[0, :, DELTA])
+                self.watch.synchronism.change(condition, before.delta[0])
         return times[times < timeline.next_time - SAME_INSTANT]
 
     def _deliver(self, readings: Readings, show: bool) -> Step | None:

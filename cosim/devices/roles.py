@@ -25,6 +25,7 @@ SHUNT, LOAD = BUS_ROLES = ("shunt", "load")
 TAP_CHANGER = "tap_changer"
 ALL_ROLES = (*GENERATOR_ROLES, *BUS_ROLES, TAP_CHANGER)
 SYSTEM_MVA = 100.0
+INFINITE_INERTIA = 1e10  # s; stands for an infinite bus
 
 # Constants that every device has beside its parameters. The colon keeps them apart from those.
 SIZE = leaf("parameter", ":size")  # its base over 100 MVA

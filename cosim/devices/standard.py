@@ -13,7 +13,7 @@ from cosim.devices.library import library
 from cosim.devices.programs import Program
 from cosim.devices.roles import EXCITER, GOVERNOR, REFERENCE, SIZE, wire
 from cosim.devices.signals import ONE, Signal, substitute
-from cosim.devices.states import N_STATES, STATES
+from cosim.devices.states import N_STATES, STATES, VALVE, VR
 
 MODELS = {roles.MACHINE: "TwoAxis", EXCITER: "DC1A", GOVERNOR: "TGOV1"}
 FIELDS = {role: tuple(library()[name].parameters) for role, name in MODELS.items()}
@@ -60,6 +60,13 @@ def steady_state(m: Array, voltage: Array, current: Array) -> tuple[Array, Array
     values = {wire(name).name: value for name, value in terminal.items()}
     rows = program({name: values[name] if name in values else m[name] for name in program.names}, len(m))
     return rows[:N_STATES].T.copy(), rows[N_STATES], rows[N_STATES + 1]
+
+
+def widen_limits(m: Array, states: Array) -> None:
+    """Move the limits that exclude these states."""
+    for state, name in ((VR, "VR"), (VALVE, "V")):
+        m[f"{name}MAX"] = np.maximum(m[f"{name}MAX"], states[:, state])
+        m[f"{name}MIN"] = np.minimum(m[f"{name}MIN"], states[:, state])
 
 
 def fastest_time_constant(m: Array) -> float:

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from cosim.common.types import Array
-from cosim.devices.states import N_STATES
 from cosim.grid.events.condition import Condition
 from cosim.plant.ambient import Drift
+from cosim.plant.readout import ROTOR
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,33 +16,25 @@ class Snapshots:
     """The truth at several instants. Time is the first axis of every array."""
 
     time: Array
-    states: Array  # generator, state; NaN for a tripped unit
-    torque: Array  # mechanical, by generator
+    rotors: Array  # generator, ROTOR; NaN for a unit that is tripped or has no such thing
     current: Array  # phasor, by generator
     voltage: Array  # phasor, by bus
     frequency: Array  # Hz, by bus; NaN where the bus is dark
-    signals: Array  # those that the scenario records
+    signals: Array  # at the further places that the plant was asked to read
 
     @staticmethod
     def of(time: Array, read: Array, current: Array, voltage: Array, frequency: Array) -> Snapshots:
-        """`read` has the values at the truth's places, and then at the signals'."""
-        count = current.shape[1]
-        truth, signals = (
-            read[:, : count * (N_STATES + 1)].reshape(-1, count, N_STATES + 1),
-            read[:, count * (N_STATES + 1) :],
-        )
-        return Snapshots(
-            time, truth[..., :N_STATES], truth[..., N_STATES], current, voltage, frequency, signals
-        )
+        """`read` has the values at each generator's rotor, and then at the further places."""
+        end = len(ROTOR) * current.shape[1]
+        rotors = read[:, :end].reshape(*current.shape, len(ROTOR))
+        return Snapshots(time, rotors, current, voltage, frequency, read[:, end:])
+
+    @property
+    def delta(self) -> Array:
+        return self.rotors[..., 0]
 
     def __getitem__(self, instants: slice | Array) -> Snapshots:
         return Snapshots(*[values[instants] for values in vars(self).values()])
-
-    @staticmethod
-    def join(parts: list[Snapshots]) -> Snapshots:
-        if len(parts) == 1:
-            return parts[0]
-        return Snapshots(*(np.concatenate([getattr(p, f.name) for p in parts]) for f in fields(Snapshots)))
 
 
 class Plant(Protocol):

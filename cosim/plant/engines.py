@@ -8,7 +8,7 @@ from pathlib import Path
 from cosim.grid.equipment.case import Case
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant
-from cosim.plant.readout import Place
+from cosim.plant.readout import Place, rotor_of
 
 
 def make_plant(
@@ -16,13 +16,14 @@ def make_plant(
     case: Case,
     drift: Drift,
     model_files: Sequence[str | Path] = (),
-    signals: Sequence[Place] = (),
+    signals: Sequence[Place | None] = (),
 ) -> Plant:
     case.require_dynamics()
+    places = [*(place for unit in range(len(case.rating)) for place in rotor_of(case, unit)), *signals]
     if engine == "fast":
         from cosim.plant.fast.plant import FastPlant
 
-        return FastPlant(case, drift, signals)
+        return FastPlant(case, drift, places)
     from cosim.plant.andes.plant import AndesPlant
 
-    return AndesPlant(case, drift, model_files, signals)
+    return AndesPlant(case, drift, model_files, places)

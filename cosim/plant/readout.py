@@ -1,4 +1,4 @@
-"""What is read from the devices at each frame: the nine states, the torque, and the signals that a scenario records."""
+"""What is read from the devices at each frame: each generator's rotor, and any state or wire by its name."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 from cosim.devices.fleet import Device
 from cosim.devices.kinds import KINDS
-from cosim.devices.roles import ALL_ROLES, EXCITER, GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
-from cosim.devices.standard import MODELS
-from cosim.devices.states import STATES
+from cosim.devices.roles import ALL_ROLES, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.errors import InputError, suggest
 from cosim.grid.equipment.case import Case
 
+ROTOR = ("delta", "omega", "efd", "tm")  # what is read of every generator, on 100 MVA
 _ON_SYSTEM_BASE = ("i_d", "i_q", "electrical_power", "reactive_power", "mechanical_power")
 
 
@@ -27,39 +26,26 @@ class Place(NamedTuple):
     scale: float = 1.0
 
 
-def _state(device: Device | None, name: str, scale: float = 1.0) -> Place | None:
-    """Whether a plain ANDES model has it is for that engine to find."""
+def state_place(device: Device | None, name: str, scale: float = 1.0) -> Place | None:
+    """None if it has no such state. Whether a plain ANDES model has is for that engine to find."""
     if device and (device.declared is None or name in device.declared.diagram.rates):
         return Place(device.generator, device.role, name, scale=scale)
     return None
 
 
-def _truth_of(case: Case, unit: int) -> list[Place | None]:
-    """The last four states are those of DC1A and TGOV1. Other controls have other states."""
-    if case.is_inverter[unit]:
-        turning = [_state(case.device(unit, INVERTER), "delta"), Place(unit, INVERTER, wire="speed")]
-        return [*([None, None] if case.following[unit] else turning), *[None] * (len(STATES) - 1)]
-    machine = case.device(unit, MACHINE)
-    exciter, governor = (
-        d if (d := case.device(unit, role)) and d.model == MODELS[role] else None
-        for role in (EXCITER, GOVERNOR)
-    )
-    places = [_state(machine, name) for name in STATES[:4]]
-    places += [Place(unit, MACHINE, wire="field_voltage"), *(_state(exciter, name) for name in STATES[5:7])]
-    places += [_state(governor, name, governor.mva / SYSTEM_MVA if governor else 1.0) for name in STATES[7:]]
-    return [*places, Place(unit, MACHINE, wire="mechanical_power")]
-
-
-_TRUTH_PLACES: dict[tuple[Device, ...], list[Place | None]] = {}  # of the last devices
-
-
-def truth_places(case: Case) -> list[Place | None]:
-    """Ten a unit: its nine states and its torque, on 100 MVA. None where it has no such state."""
-    if (places := _TRUTH_PLACES.get(case.devices)) is None:
-        _TRUTH_PLACES.clear()
-        places = [place for unit in range(len(case.rating)) for place in _truth_of(case, unit)]
-        _TRUTH_PLACES[case.devices] = places
-    return places
+def rotor_of(case: Case, unit: int) -> list[Place | None]:
+    """The places of its ROTOR. An inverter has at most the first two."""
+    if not case.is_inverter[unit]:
+        wires = (Place(unit, MACHINE, wire=name) for name in ("field_voltage", "mechanical_power"))
+        return [Place(unit, MACHINE, "delta"), Place(unit, MACHINE, "omega"), *wires]
+    if case.following[unit]:
+        return [None] * len(ROTOR)
+    return [
+        state_place(case.device(unit, INVERTER), "delta"),
+        Place(unit, INVERTER, wire="speed"),
+        None,
+        None,
+    ]
 
 
 def unit_signals(case: Case, unit: int) -> Iterator[tuple[str, Place]]:
@@ -77,10 +63,8 @@ def unit_signals(case: Case, unit: int) -> Iterator[tuple[str, Place]]:
         for name in device.declared.diagram.rates if device.declared else ():
             is_output = name in KINDS[device.role].shown and device.role != MACHINE
             if not is_output:
-                yield (
-                    f"{device.role}.{name}" if name in taken | outputs.keys() else name,
-                    Place(unit, device.role, name),
-                )
+                is_shared = name in taken | outputs.keys()
+                yield f"{device.role}.{name}" if is_shared else name, Place(unit, device.role, name)
             taken.add(name)
     yield from outputs.items()
 

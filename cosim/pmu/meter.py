@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, EFD, OMEGA
 from cosim.grid.equipment.case import Case
 from cosim.grid.network.branches import Network
 from cosim.plant.base import Snapshots
+from cosim.plant.readout import ROTOR
 from cosim.pmu.channels import Channels, wrap
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.distributions import Source
@@ -98,11 +98,9 @@ class Meter:
 
     def _at_stamps(self, truth: Snapshots, closed: Array, network: Network | None) -> dict[str, Array]:
         """Each signal, for the frames that these samples complete."""
-        signals = {"voltage": truth.voltage, "freq": truth.frequency, "tm": truth.torque}
+        signals = {"voltage": truth.voltage, "freq": truth.frequency}
         signals["current"] = self._phasors.currents(truth.voltage, truth.current, closed, network)
-        signals |= {
-            name: truth.states[..., k] for name, k in (("delta", DELTA), ("omega", OMEGA), ("efd", EFD))
-        }
+        signals |= {name: truth.rotors[..., k] for k, name in enumerate(ROTOR)}
         if not self._window:
             return signals
         closing = slice(self._frame * self.samples + self.reach - self._sample, None, self.samples)

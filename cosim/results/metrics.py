@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from cosim.common.types import Array
-from cosim.devices.states import INFINITE_INERTIA
+from cosim.devices.roles import INFINITE_INERTIA
 from cosim.pmu.channels import wrap
 
 SETTLING_TIME = 0.5  # s

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from common import fault, simulate
 
-from cosim.devices.states import INFINITE_INERTIA
+from cosim.devices.roles import INFINITE_INERTIA
 from cosim.results.metrics import score
 
 

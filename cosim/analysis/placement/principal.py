@@ -7,7 +7,6 @@ import numpy as np
 from cosim.analysis.placement.covering import Sites, reach
 from cosim.common.random import stream
 from cosim.common.types import Array
-from cosim.devices.states import DELTA
 from cosim.errors import ComputationError, InputError
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
@@ -52,7 +51,7 @@ def disturbances(case: Case, seed: int = 0) -> Array:
                 parts.append(plant.advance(times))
         except ComputationError:
             continue
-        if np.ptp(parts[-1].states[-1, :, DELTA]) < LIMIT:
+        if np.ptp(parts[-1].delta[-1]) < LIMIT:
             voltage = np.concatenate([part.voltage for part in parts])
             turn = np.unwrap(np.angle(voltage / case.initial.voltage), axis=0)
             records.append(np.hstack([np.abs(voltage) - np.abs(case.initial.voltage), turn]))

@@ -12,8 +12,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.devices.library import library
-from cosim.devices.roles import BUS_ROLES, INVERTER
-from cosim.devices.states import INFINITE_INERTIA
+from cosim.devices.roles import BUS_ROLES, INFINITE_INERTIA, INVERTER
 from cosim.errors import InputError, listing, suggest
 from cosim.grid.equipment import standard_units
 from cosim.grid.network import powerflow

@@ -8,9 +8,8 @@ from cosim.common.types import Array
 from cosim.devices.blocks import SHORTEST_LAG
 from cosim.devices.fleet import Device
 from cosim.devices.library import library
-from cosim.devices.roles import INVERTER, MACHINE, SYSTEM_MVA
+from cosim.devices.roles import INFINITE_INERTIA, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import FIELDS, LAGS, MODELS, blank_machines
-from cosim.devices.states import INFINITE_INERTIA
 
 
 def is_standard(device: Device) -> bool:

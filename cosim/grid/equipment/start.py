@@ -13,8 +13,7 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Device, Fleet, terminal_wires
 from cosim.devices.library import Model
 from cosim.devices.roles import ALL_ROLES, BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LOAD, MACHINE, SHUNT
-from cosim.devices.standard import steady_state
-from cosim.devices.states import VALVE, VR
+from cosim.devices.standard import steady_state, widen_limits
 from cosim.errors import InputError, at, listing
 from cosim.grid.equipment.attaching import load_notes
 from cosim.grid.equipment.inventory import Equipment
@@ -243,9 +242,7 @@ class OperatingPoint:
                 machines["xq1"][reduced] = np.minimum(machines["xq1"], machines["xq"])[reduced]
         terminal = self.voltage[case.generator_bus]
         states, v_ref, p_ref = steady_state(machines, terminal, (self.power / terminal).conj())
-        for state, name in ((VR, "VR"), (VALVE, "V")):
-            machines[f"{name}MAX"] = np.maximum(machines[f"{name}MAX"], states[:, state])
-            machines[f"{name}MIN"] = np.minimum(machines[f"{name}MIN"], states[:, state])
+        widen_limits(machines, states)
         return machines, states, v_ref, p_ref
 
     @property

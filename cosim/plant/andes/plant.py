@@ -28,7 +28,7 @@ from cosim.plant.andes.setpoints import SetPoints
 from cosim.plant.andes.switching import seed
 from cosim.plant.andes.system import captured_log, drop_factors, models_of, refresh_jacobian, rejoin
 from cosim.plant.base import Snapshots
-from cosim.plant.readout import Place, truth_places
+from cosim.plant.readout import Place
 from cosim.plant.relaxation import first_guess
 
 _INSTANT = 1e-10  # s; a step this short moves the algebraic variables and holds the states
@@ -45,11 +45,11 @@ class AndesPlant:
     block = 16
 
     def __init__(
-        self, case: Case, drift: Drift, model_files: Sequence[str | Path] = (), signals: Sequence[Place] = ()
+        self, case: Case, drift: Drift, model_files: Sequence[str | Path], places: Sequence[Place | None]
     ) -> None:
         self._case = case
         self._system, self.notes = build(case, model_files)
-        self._readout = Readout(self._system, case, [*truth_places(case), *signals])
+        self._readout = Readout(self._system, case, places)
         self._declared, self._injectors, self._voltage_loads = (
             models_of(self._system, kind) for kind in (Evaluated, Injectors, VoltageLoads)
         )

@@ -21,7 +21,7 @@ from cosim.plant.fast import network
 from cosim.plant.fast.batching import Leg
 from cosim.plant.fast.layout import WAVE, Devices, Layout, layout_of
 from cosim.plant.fast.stepping import ALIVE, N_WORK, Clock, Frames, integrate
-from cosim.plant.readout import Place, truth_places
+from cosim.plant.readout import Place
 from cosim.plant.relaxation import first_guess
 
 LONGEST_STEP = 0.01  # s
@@ -30,11 +30,11 @@ _BLOCK_CELLS = 2**15  # frames times buses in one call, so that a block of a lar
 
 
 class FastPlant:
-    def __init__(self, case: Case, drift: Drift, signals: Sequence[Place] = ()) -> None:
+    def __init__(self, case: Case, drift: Drift, places: Sequence[Place | None]) -> None:
         case.require_declared("the fast engine", 'A plain ANDES model needs engine = "andes".')
         self._case, self._longest_step, self.notes = case, LONGEST_STEP, tuple[str, ...]()
         self.block = min(512, max(_BLOCK_CELLS // len(case.buses), 16))
-        layout, places = self._layout, [*truth_places(case), *signals]
+        layout = self._layout
         self._reading = np.array([layout.index(place) if place else 0 for place in places], np.uint32)
         self._scale = np.array([place.scale if place else np.nan for place in places])
         self._owner = np.array([place.unit if place else 0 for place in places])

@@ -9,8 +9,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model
-from cosim.devices.roles import INVERTER, INVERTER_ROLES, MACHINE, ROLES
-from cosim.devices.states import INFINITE_INERTIA
+from cosim.devices.roles import INFINITE_INERTIA, INVERTER, INVERTER_ROLES, MACHINE, ROLES
 from cosim.errors import InputError, suggest
 from cosim.grid.network.branches import BASE_MVA, MAX_BUSES
 from cosim.reading.cases import unit_tables

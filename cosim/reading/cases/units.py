@@ -13,6 +13,7 @@ from cosim.devices.roles import (
     EXCITER,
     GENERATOR_ROLES,
     GOVERNOR,
+    INFINITE_INERTIA,
     INVERTER,
     INVERTER_CONTROL,
     INVERTER_ROLES,
@@ -24,7 +25,6 @@ from cosim.devices.roles import (
     wire,
 )
 from cosim.devices.signals import leaves
-from cosim.devices.states import INFINITE_INERTIA
 from cosim.errors import InputError
 from cosim.grid.equipment.standard_units import is_standard
 

@@ -1,0 +1,51 @@
+"""What a run keeps of its devices: nine states for each generator, and the signals that its scenario records."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.common.types import Array
+from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, SYSTEM_MVA, TAP_CHANGER
+from cosim.devices.standard import MODELS
+from cosim.devices.states import N_STATES
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import tapped_branches
+from cosim.grid.events.condition import Condition
+from cosim.plant.base import Snapshots
+from cosim.plant.readout import Place, recorded, rotor_of, state_place
+
+
+def _nine_of(case: Case, unit: int) -> list[Place | None]:
+    """The last four are states of DC1A and TGOV1, on 100 MVA. Other controls have other states."""
+    (delta, omega, efd, _), machine = rotor_of(case, unit), case.device(unit, MACHINE)
+    exciter, governor = (
+        d if (d := case.device(unit, role)) and d.model == MODELS[role] else None
+        for role in (EXCITER, GOVERNOR)
+    )
+    size = governor.mva / SYSTEM_MVA if governor else 1.0
+    places = [delta, omega, state_place(machine, "eq1"), state_place(machine, "ed1"), efd]
+    places += [state_place(exciter, name) for name in ("rf", "vr")]
+    return places + [state_place(governor, name, size) for name in ("valve", "turbine")]
+
+
+class View:
+    """The plant reads its `places`. `names` are those of the signals that fit the `patterns`."""
+
+    def __init__(self, case: Case, patterns: Sequence[str]) -> None:
+        signals = recorded(case, patterns)
+        self._case, self.names = case, list(signals)
+        self.places = [place for unit in range(len(case.rating)) for place in _nine_of(case, unit)]
+        self.places += [place for place in signals.values() if place.role != TAP_CHANGER]
+        tapped = (case.device(place.unit, TAP_CHANGER) for place in signals.values())
+        self._taps = tapped_branches(case, filter(None, tapped))  # they come last among the signals
+
+    def arrays(self, truth: Snapshots, condition: Condition) -> dict[str, Array]:
+        """A run's `truth`, and its `signal` if it has any."""
+        frames, end = len(truth.time), len(self._case.rating) * N_STATES
+        kept = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
+        if self.names:
+            ratios = np.abs(condition.network(self._case).tap[self._taps])
+            kept["signal"] = np.hstack([truth.signals[:, end:], np.tile(ratios, (frames, 1))])
+        return kept
