@@ -1,26 +1,45 @@
-"""Numba compilation with a disk cache that cannot go stale."""
+"""Numba compilation with a disk cache that cannot go stale.
+
+Kernels run in one of three ways: tuned through Numba's internals, on its public interface alone, or as Python.
+"""
 
 from __future__ import annotations
 
 import hashlib
 import os
+import pickle
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core.ccallback import CFunc
-from numba.extending import is_jitted
+from numba.extending import register_jitable
 
-from cosim.common.linking import InnerKernel, KernelCache, OuterCompiler
+from cosim.common import uncompiled
 from cosim.common.paths import cache_folder
+
+_TESTED = ("0.66.", "0.67.", "0.68.")  # the versions of Numba whose internals we know
+_config: Any = numba.config
+IS_PYTHON = bool(_config.DISABLE_JIT)
+IS_TUNED = (
+    not IS_PYTHON
+    and numba.__version__.startswith(_TESTED)
+    and os.environ.get("COSIM_PLAIN_NUMBA", "") in ("", "0")
+)
+if IS_TUNED:
+    from cosim.common import linking, references
 
 # These two flags allow fused and reciprocal arithmetic, and leave NaN meaning NaN.
 _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
+# What makes machine code of a kernel's text.
+_COMPILER = f"{numba.__version__} {IS_TUNED}".encode() + b"".join(
+    Path(__file__).with_stem(name).read_bytes() for name in ("compile", "linking", "references", "registers")
+)
 _stamps: dict[str, str] = {}
 _configuring = threading.Lock()  # Numba's settings belong to the whole process
 
@@ -29,8 +48,8 @@ def _mark(value: Any) -> str:
     """What a kernel bakes in of a global: another kernel, a module of them, or a number."""
     if isinstance(value, ModuleType):
         return _stamps.get(value.__name__, "")
-    if is_jitted(value):
-        return _stamps.get(value.__module__, "")
+    if callable(value) and not isinstance(value, type):
+        return _stamps.get(getattr(value, "__module__", ""), "")
     return repr(value) if isinstance(value, int | float) else ""
 
 
@@ -42,20 +61,11 @@ def _stamp(function: Callable[..., Any]) -> str:
     """
     module = function.__module__
     if module not in _stamps:
-        digest = hashlib.sha256(Path(function.__code__.co_filename).read_bytes())
+        digest = hashlib.sha256(_COMPILER + Path(function.__code__.co_filename).read_bytes())
         for value in function.__globals__.values():
             digest.update(_mark(value).encode())
         _stamps[module] = digest.hexdigest()[:16]
     return _stamps[module]
-
-
-def _ignore_literals(kernel: Any) -> Any:
-    """Numba would compile a kernel again for each constant that another kernel passes to it."""
-    template = kernel.get_call_template
-    kernel.get_call_template = lambda args, keywords: template(
-        tuple(map(numba.types.unliteral, args)), keywords
-    )
-    return kernel
 
 
 def _writable(name: str) -> Path:
@@ -69,28 +79,20 @@ def _writable(name: str) -> Path:
     return Path(tempfile.mkdtemp(prefix="cosim-"))
 
 
-def _cache(function: Callable[..., Any]) -> KernelCache:
-    """In a folder of this function's own stamp."""
-    config: Any = numba.config
+@contextmanager
+def _own_cache(function: Callable[..., Any]) -> Iterator[None]:
+    """Numba caches in a folder of this function's own stamp."""
+    folder = _writable(f"numba/{_stamp(function)}")
+    for path in () if IS_TUNED else folder.glob("*/*.nb[ic]"):
+        with suppress(OSError):  # another process may have been first
+            if not path.read_bytes().endswith(pickle.STOP):  # cut short, and plain Numba would fail on it
+                path.unlink()
     with _configuring:
-        users_choice, config.CACHE_DIR = config.CACHE_DIR, str(_writable(f"numba/{_stamp(function)}"))
+        users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
         try:
-            return KernelCache(function)
+            yield
         finally:
-            config.CACHE_DIR = users_choice
-
-
-def _inner(function: Callable[..., Any], **options: Any) -> Any:
-    _stamp(function)
-    return _ignore_literals(InnerKernel(function, _nrt=False, **_ARITHMETIC, **options))
-
-
-def callback(function: Callable[..., Any], signature: Any) -> Any:
-    """A kernel with an `address`, compiled now."""
-    kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, dict(_ARITHMETIC))
-    kernel._cache = _cache(function)
-    kernel.compile()
-    return kernel
+            _config.CACHE_DIR = users_choice
 
 
 def generated_module(title: str, source: str) -> ModuleType:
@@ -109,19 +111,46 @@ def generated_module(title: str, source: str) -> ModuleType:
     return sys.modules[name]
 
 
+def callback(function: Callable[..., Any], signature: Any) -> Any:
+    """A kernel with an `address`, compiled now."""
+    if IS_PYTHON:
+        return uncompiled.Callback(function, signature)
+    with _own_cache(function):
+        if not IS_TUNED:
+            return numba.cfunc(signature, cache=True, **_ARITHMETIC)(function)
+        kernel = linking.callback(function, signature, **_ARITHMETIC)
+    kernel.compile()
+    return kernel
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """For a kernel that Python calls, or that allocates."""
-    options: Any = _ARITHMETIC | {"no_cfunc_wrapper": True, "pipeline_class": OuterCompiler}
-    kernel = numba.njit(**options)(function)
-    kernel._cache = _cache(function)
-    return _ignore_literals(kernel)
+    if IS_PYTHON:
+        return uncompiled.outer(function)
+    with _own_cache(function):
+        if IS_TUNED:
+            return linking.outer(function, **_ARITHMETIC)
+        return numba.njit(cache=True, **_ARITHMETIC)(function)
+
+
+def leaf(function: Callable[..., Any], **options: Any) -> Any:
+    """For an inner kernel. It allocates nothing: counting references to its arrays would cost more than its sums.
+
+    Called from Python, it runs as Python.
+    """
+    if IS_PYTHON:
+        return uncompiled.inner(function)
+    _stamp(function)
+    if IS_TUNED:
+        return linking.inner(function, **_ARITHMETIC, **options)
+    return register_jitable(**_ARITHMETIC, **options)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """For the small helpers of a hot loop. They must allocate nothing."""
-    return _inner(function, forceinline=True)
+    return leaf(function, forceinline=True)
 
 
-def leaf(function: Callable[..., Any]) -> Any:
-    """For an inner kernel. It allocates nothing: counting references to its arrays would cost more than its sums."""
-    return _inner(function)
+# A named tuple, for inner kernels. It is good until its kernel returns or comes to that line again, and it does not
+# keep the tuple's arrays alive.
+by_reference: Any = references.address_of if IS_TUNED else inlined(lambda values: values)

@@ -2,7 +2,7 @@
 
 Numba optimises every function, makes its machine code and wraps it for Python, and then does so again inside each
 of its callers. For a kernel that only others call, that is wasted, and it is most of the time that compiling takes.
-This reaches into Numba, so pyproject.toml allows only versions that it has been tested with.
+This reaches into Numba, so `compile` imports it only for versions that it has been tested with.
 """
 
 from __future__ import annotations
@@ -11,8 +11,10 @@ import gc
 import pickle
 from typing import Any
 
+import numba
 from llvmlite import binding
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
@@ -75,7 +77,7 @@ class _Outer(JITCodeLibrary):
         super().finalize()
 
 
-class OuterCompiler(Compiler):
+class _OuterCompiler(Compiler):
     _library: type = _Outer
 
     def compile_extra(self, function: Any) -> Any:
@@ -90,17 +92,11 @@ class OuterCompiler(Compiler):
                 gc.enable()
 
 
-class _InnerCompiler(OuterCompiler):
+class _InnerCompiler(_OuterCompiler):
     _library = _Inner
 
 
-class InnerKernel(CPUDispatcher):
-    """Called from Python, it runs as Python."""
-
-    def __init__(self, function: Any, **options: Any) -> None:
-        options |= {"nopython": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        super().__init__(function, {}, options, _InnerCompiler)
-
+class _InnerKernel(CPUDispatcher):
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.py_func(*arguments, **keywords)
 
@@ -139,7 +135,7 @@ class _CheckedFiles(IndexDataCacheFile):
         return data if saved_key == key else None
 
 
-class KernelCache(FunctionCache):
+class _KernelCache(FunctionCache):
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
@@ -150,3 +146,30 @@ class KernelCache(FunctionCache):
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)
+
+
+def _ignore_literals(kernel: Any) -> Any:
+    """Numba would compile a kernel again for each constant that another kernel passes to it."""
+    template = kernel.get_call_template
+    kernel.get_call_template = lambda args, keywords: template(
+        tuple(map(numba.types.unliteral, args)), keywords
+    )
+    return kernel
+
+
+def inner(function: Any, **options: Any) -> Any:
+    options |= {"nopython": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return _ignore_literals(_InnerKernel(function, {}, options, _InnerCompiler))
+
+
+def outer(function: Any, **options: Any) -> Any:
+    options |= {"no_cfunc_wrapper": True, "pipeline_class": _OuterCompiler}
+    kernel: Any = numba.njit(**options)(function)
+    kernel._cache = _KernelCache(function)
+    return _ignore_literals(kernel)
+
+
+def callback(function: Any, signature: Any, **options: Any) -> Any:
+    kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
+    kernel._cache = _KernelCache(function)
+    return kernel

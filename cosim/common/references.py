@@ -53,14 +53,10 @@ def _read(context: Any, builder: Any, kind: _Reference, address: Any, name: str)
 
 
 @intrinsic
-def _store(context: Any, values: Any) -> Any:
+def address_of(context: Any, values: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
     if values == types.none:
         return values(values), lambda context, *_: context.get_dummy_value()
     return _Reference(values)(values), emit
-
-
-# It is good until its kernel returns or comes to that line again, and it does not keep the tuple's arrays alive.
-by_reference: Any = _store

@@ -1,37 +1,20 @@
-"""Short rows of numbers that stay in registers, for kernels whose loops are too short for LLVM to vectorise.
+"""Short rows of numbers, for kernels whose loops are too short for LLVM to vectorise.
 
-They add, subtract, multiply and divide, with each other and with plain numbers. A vector's length is part of its type.
+They add, subtract, multiply and divide, with each other and with plain numbers. They are arrays, unless kernels are
+tuned. Then they stay in `registers`, and a vector's length is part of its type.
 """
 
 from __future__ import annotations
 
 import math
-import operator
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core.cgutils import pack_array
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from cosim.common.compile import inlined
+from cosim.common.compile import IS_TUNED, inlined
 from cosim.common.types import Array
 
 LANES = 4  # numbers in a register
-_REGISTER, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
-
-
-class _Vector(types.Type):
-    def __init__(self, length: int) -> None:
-        self.length = length
-        super().__init__(f"Vector{length}")
-
-
-@register_model(_Vector)
-class _InRegisters(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.length // LANES))
 
 
 def padded(count: int, length: int = LANES) -> int:
@@ -47,123 +30,27 @@ def aligned(*shape: int) -> Array:
     return spare[first : first + size].reshape(shape)
 
 
-def _registers(builder: Any, value: Any, count: int) -> list[Any]:
-    """Of a vector, or of a number that is put in every lane."""
-    if isinstance(value.type, ir.ArrayType):
-        return [builder.extract_value(value, k) for k in range(count)]
-    first = builder.insert_element(_REGISTER(None), value, _INDEX(0))
-    return [builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))] * count
-
-
-def _result(left: Any, right: Any) -> Any:
-    kinds = {left, right} - {types.float64}
-    return kind if len(kinds) == 1 and isinstance(kind := kinds.pop(), _Vector) else None
-
-
-def _define(instruction: str, *operations: Any) -> None:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sides = (_registers(builder, value, signature.return_type.length // LANES) for value in values)
-        return pack_array(builder, list(map(getattr(builder, instruction), *sides)))
-
-    for operation in operations:
-        type_callable(operation)(lambda _: _result)
-        for pair in ((_Vector, _Vector), (_Vector, types.float64), (types.float64, _Vector)):
-            lower_builtin(operation, *pair)(emit)
-
-
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub, operator.isub)
-_define("fmul", operator.mul, operator.imul)
-_define("fdiv", operator.truediv)
-
-
-def _choice(comparison: str) -> Any:
-    @intrinsic
-    def choose(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            sides = zip(*(_registers(builder, value, left.length // LANES) for value in values), strict=True)
-            chosen = [builder.select(builder.fcmp_ordered(comparison, a, b), c, d) for a, b, c, d in sides]
-            return pack_array(builder, chosen)
-
-        return (left(left, right, then, otherwise), emit) if isinstance(left, _Vector) else None
-
-    return choose
-
-
-# where_less(a, b, c, d) is c in the lanes where a < b, and d in the others.
-where_less, where_equal = _choice("<"), _choice("==")
+@inlined
+def zeros(numbers: tuple[float, ...]) -> Any:
+    """As long as this tuple, which must fill whole registers."""
+    return np.zeros(len(numbers))
 
 
 @inlined
-def limited(value: Any, low: Any, high: Any) -> Any:
-    raised = where_less(value, low, low, value)
-    return where_less(high, raised, high, raised)
+def load(array: Array, first: int, like: Any) -> Any:
+    """This and `store` count through a contiguous array as if it were flat."""
+    return array.ravel()[first : first + len(like)].copy()
 
 
-def by_lane(function: Any) -> Any:
-    """A function of one or two numbers, as one of two vectors. The second is ignored if it takes one."""
-    count = 2 if function in (math.atan2, operator.pow) else 1
-
-    @intrinsic
-    def apply(context: Any, first: Any, second: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            scalar, results = context.get_function(function, types.float64(*[types.float64] * count)), []
-            for registers in zip(
-                *(_registers(builder, v, first.length // LANES) for v in values), strict=True
-            ):
-                results.append(_REGISTER(None))
-                for lane in map(_INDEX, range(LANES)):
-                    given = [builder.extract_element(register, lane) for register in registers[:count]]
-                    results[-1] = builder.insert_element(results[-1], scalar(builder, given), lane)
-            return pack_array(builder, results)
-
-        return first(first, second), emit
-
-    return apply
+@inlined
+def store(array: Array, first: int, vector: Any) -> None:
+    flat = array.ravel()
+    for k in range(len(vector)):
+        flat[first + k] = vector[k]
 
 
-sqrt, exp, log, sin, cos, atan2 = map(
-    by_lane, (math.sqrt, math.exp, math.log, math.sin, math.cos, math.atan2)
-)
-power = by_lane(operator.pow)
-
-
-def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    kind, data = signature.args[0], values[0]
-    data = data if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, data).data
-    first = builder.bitcast(builder.gep(data, [values[1]]), _REGISTER.as_pointer())
-    return [builder.gep(first, [_INDEX(k)]) for k in range(values[2].type.count)]
-
-
-@intrinsic
-def _zeros(context: Any, numbers: Any) -> Any:
-    kind = _Vector(len(numbers))
-    return kind(numbers), lambda context, *_: context.get_constant_null(kind)
-
-
-@intrinsic
-def _load(context: Any, array: Any, first: Any, like: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        addresses = _addresses(context, builder, signature, values)
-        return pack_array(builder, [builder.load(address, align=8) for address in addresses])
-
-    return like(array, types.int64, like), emit
-
-
-@intrinsic
-def _store(context: Any, array: Any, first: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for k, address in enumerate(_addresses(context, builder, signature, values)):
-            builder.store(builder.extract_value(values[2], k), address, align=8)
-
-    return types.void(array, types.int64, vector), emit
-
-
-# zeros(numbers) is as long as a tuple, of whole registers. load(array, first, like) and store(array, first, vector)
-# count through a contiguous array as if it were flat.
-zeros: Any = _zeros
-load: Any = _load
-store: Any = _store
+if IS_TUNED:
+    from cosim.common.registers import load, store, zeros  # type: ignore[assignment]  # noqa: F401, F811
 
 _ROUNDER = 1.5 * 2.0**52  # a sum with it keeps no fraction
 _TURN = float(round(math.tau * 2**24)) / 2**24  # short, so that its multiples are exact

@@ -13,7 +13,8 @@ from typing import Any
 from numba import types
 from numba.extending import intrinsic
 
-from cosim.common.compile import callback, generated_module
+from cosim.common import uncompiled
+from cosim.common.compile import IS_PYTHON, callback, generated_module
 from cosim.common.vectors import LANES
 from cosim.devices.library import Model
 from cosim.devices.programs import Split, scalar_lines
@@ -74,19 +75,20 @@ _SIGNATURE = types.void(
 
 
 @intrinsic
-def call(
+def _call(
     context: Any, address: Any, phase: Any, count: Any, constants: Any, x: Any, dx: Any, rows: Any, board: Any
 ) -> Any:
     """Run the kernel at `address`. The arrays are given by their addresses too."""
     from llvmlite import ir
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        kinds = [context.get_value_type(kind) for kind in _SIGNATURE.args]
-        function = builder.inttoptr(values[0], ir.FunctionType(ir.VoidType(), kinds).as_pointer())
-        pointers = [builder.inttoptr(value, kind) for value, kind in zip(values[3:], kinds[2:], strict=True)]
-        builder.call(function, [*values[1:3], *pointers])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in values[1:]])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), values[1:])
 
     return types.void(*[types.int64] * 8), emit
+
+
+call: Any = uncompiled.call if IS_PYTHON else _call
 
 
 def sensors(model: Model) -> dict[str, str]:
@@ -167,7 +169,7 @@ class Kernel:
     def _compile(self, in_lanes: bool) -> Any:
         roots, lines = (
             iter(self.split.roots),
-            ["import math", *["from cosim.common import vectors"] * in_lanes],
+            ["import math", *["from cosim.common import registers as vectors"] * in_lanes],
         )
         lines += ["", "", "def kernel(phase, count, c, x, dx, rows, board):"]
         lines += [f"    zero = vectors.zeros({(0.0,) * LANES})"] * in_lanes

@@ -5,8 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from cosim.common.compile import compiled, inlined, leaf
-from cosim.common.references import by_reference
+from cosim.common.compile import by_reference, compiled, inlined, leaf
 from cosim.common.types import Array
 from cosim.devices.states import DELTA, N_STATES
 from cosim.estimation.evidence.sensors import LEAST_ERROR

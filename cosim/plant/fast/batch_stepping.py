@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.common.compile import compiled, inlined, leaf
-from cosim.common.references import by_reference
+from cosim.common.compile import by_reference, compiled, inlined, leaf
 from cosim.common.types import Array
 from cosim.common.vectors import LANES, load, sin_cos, store, zeros
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL

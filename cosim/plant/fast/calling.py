@@ -17,7 +17,7 @@ def run_group(devices: Devices, group: Any, phase: int, x: Array, dx: Array, boa
         devices.constants.ctypes.data + 8 * group.first_constant,
         devices.units.ctypes.data + 8 * group.first_device,
     )
-    call(  # type: ignore[call-arg]  # Numba passes the first argument
+    call(
         group.kernel,
         phase,
         group.count,

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosim.common.compile import IS_TUNED
 from cosim.common.types import Array
 from cosim.common.vectors import padded
 from cosim.devices.kernels import INJECTOR_COLUMNS, N_WIRES, WIRES
@@ -149,7 +150,7 @@ class FastPlant:
             self._layout,
             not (self._drift.deviation or self._condition.forcing or self._failure),
         )
-        if self._ahead or not is_plain or layout.devices.groups["substeps"].any():
+        if self._ahead or not (IS_TUNED and is_plain) or layout.devices.groups["substeps"].any():
             return None
         self._prepare_network()
         if (dense := self._forms[0]) is None:

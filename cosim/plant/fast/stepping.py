@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.common.compile import compiled, inlined, leaf
-from cosim.common.references import by_reference
+from cosim.common.compile import by_reference, compiled, inlined, leaf
 from cosim.common.types import Array
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL
 from cosim.plant.fast import dense_solving, nonlinear_solving, sparse_solving
