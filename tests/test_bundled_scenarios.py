@@ -18,7 +18,7 @@ def test_scenario_is_described_and_ends_as_its_name_says(name):
 def test_it_takes_both_the_taps_and_the_limiter_to_bring_the_radial_case_down():
     scenario = cosim.Scenario.load(SCENARIOS["radial-collapse"])
     for alone in scenario.devices:
-        assert cosim.run(scenario.replace(devices=[alone])).data.vm[-1].min() > 0.75
+        assert cosim.run(scenario.replace(devices=[alone], record=[])).data.vm[-1].min() > 0.85
 
 
 def test_stalled_motors_hold_the_voltage_down_until_they_trip():

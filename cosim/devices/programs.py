@@ -73,9 +73,13 @@ class Program:
         inputs, size = np.empty((len(self.names), *shape)), math.prod(shape)
         for row, name in enumerate(self.names):
             inputs[row] = values[name]
-        results = np.empty((len(self._roots), size))
-        interpret(self._numbers, inputs.reshape(len(inputs), size), self._steps, self._roots, results)
-        return results.reshape(len(results), *shape)
+        return self.on_rows(inputs.reshape(len(inputs), size)).reshape(len(self._roots), *shape)
+
+    def on_rows(self, inputs: Array) -> Array:
+        """From a row for each of `names`."""
+        results = np.empty((len(self._roots), inputs.shape[1]))
+        interpret(self._numbers, inputs, self._steps, self._roots, results)
+        return results
 
 
 class Split:

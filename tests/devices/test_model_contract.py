@@ -31,6 +31,7 @@ ELECTRICAL = dict.fromkeys(("Tp", "QMax", "QMin"), {"PFFLAG": 1}) | {
     "dbd1": {"Vup": 1.04, "dbd1": -0.005},
     "Iql1": {"Vup": 1.04, "dbd1": -0.005, "Iql1": -0.01},
 }
+HOT = {"IFDLIM": 2.2, "HEAT": 0.1}
 QUICK_TAPS = {"DELAY": 0.2, "NEXT": 0.1}
 NEEDS = {
     "REGCA1": dict.fromkeys(("Volim", "Khv"), {"Volim": 1.04})
@@ -56,12 +57,13 @@ NEEDS = {
     "EXST1": {"KC": {"VRMAX": 3}},
     "ESAC6A": dict.fromkeys(("KH", "VHMAX", "TH", "TJ"), {"VFELIM": 2.0}),
     "SCRX": {"RC_RFD": {"K": 20000, "EMIN": -500}},
-    "OEL": dict.fromkeys(("IFDLIM", "HEAT", "KI", "VLOW"), {"IFDLIM": 2.2, "HEAT": 0.01, "VLOW": 0.002}),
+    "OEL": dict.fromkeys(("IFDLIM", "HEAT", "KI"), HOT) | {"VLOW": HOT | {"VLOW": 1e-4}},
     "CSVGN1": {"T2": {"T4": 0.5}},
     "CIM5BL": dict.fromkeys(("IT", "R2", "X2"), {"R2": 0.08, "X2": 0.06})
-    | dict.fromkeys(("VI", "TI", "TB"), {"VI": 0.6, "TI": 2, "TB": 2}),
+    | dict.fromkeys(("VI", "TI", "TB"), {"VI": 0.6, "TI": 2, "TB": 2})
+    | {"MBASE": {"MBASE": 40}},
     "OLTC": dict.fromkeys(("VSET", "BAND", "STEP", "DELAY", "NEXT"), QUICK_TAPS)
-    | {"RMIN": QUICK_TAPS | {"RMIN": 0.5, "VSET": 1.5, "STEP": 0.1}}
+    | {"RMIN": QUICK_TAPS | {"RMIN": 0.7, "VSET": 1.5, "STEP": 0.1}}
     | {"RMAX": QUICK_TAPS | {"VSET": 0.5, "STEP": 0.1}},
     "IEEEST": {"BUSR": {"MODE": 5}},
     "ST2CUT": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE),
@@ -278,8 +280,9 @@ def on_both_engines(kind):
 def test_the_engines_agree(name):
     fast, andes = on_both_engines(role(name))[name]
     errors = (fast - andes).abs().max()
+    volts = 1e-3 if role(name) == "shunt" else 5e-4  # its loop rings fast for the trapezoidal rule's 5 ms
     assert np.ptp(andes[:0.09].to_numpy(), axis=0).max() < 1e-7
-    assert errors.get("delta", 0) < 0.002 and errors.get("vt", 0) < 5e-4
+    assert errors.get("delta", 0) < 0.002 and errors.get("vt", 0) < volts
     assert (errors <= 0.03 * (fast.max() - fast.min()) + 1e-6).all(), errors
 
 

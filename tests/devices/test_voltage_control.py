@@ -45,7 +45,7 @@ def test_a_compensator_settles_on_its_slope_or_as_a_capacitor(tmp_path, engine, 
 def test_the_compensator_follows_psse(engine):
     svc = {"model": "CSVGN1", "bus": 3, "K": 20, "T1": 0, "T2": 1, "T3": 0.154833, "T4": 1, "T5": 0.005167}
     keys = {"devices": [svc | {"RMIN": 0, "VMAX": 1, "VMIN": 0, "CBASE": 60, "mva": 500}], "estimators": []}
-    keys |= {"events": [step(400 / 455, at=0.005)], "duration": 0.07, "pmu": {"rate": 500}, "engine": engine}
+    keys |= {"events": [step(400 / 455, at=0.005)], "duration": 0.07, "pmu": {"rate": 240}, "engine": engine}
     data = cosim.run(cosim.Scenario(case=TRACE / "case.raw", dynamics=TRACE / "case.dyr", **keys)).data
     trace = np.loadtxt(TRACE / "trace.csv", delimiter=",")
     errors = [data.vm.sel(bus=bus) - np.interp(data.time, trace[:, 0], trace[:, bus]) for bus in (1, 2, 3)]

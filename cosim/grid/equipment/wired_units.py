@@ -122,12 +122,10 @@ class Bank:
 
 
 def banks_of(case: Equipment, voltage: Array, fleets: Iterable[Fleet]) -> list[Bank]:
-    """Without the infinite buses."""
     of_unit, kinds = defaultdict(list), defaultdict(list)
     for fleet in fleets:
         for unit in fleet.units.tolist():
             of_unit[unit].append(fleet)
     for unit in sorted(of_unit):
-        if unit >= len(case.rating) or not case.infinite[unit]:
-            kinds[tuple(of_unit[unit])].append(unit)
+        kinds[tuple(of_unit[unit])].append(unit)
     return [Bank(case, voltage, own, units) for own, units in kinds.items()]

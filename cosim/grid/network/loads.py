@@ -75,6 +75,18 @@ def lowest_voltage(loads: Loads, start: Array) -> Array:
     return np.minimum(loads.low_voltage, np.abs(start))
 
 
+def load_values(loads: Loads, start: Array) -> dict[str, Array]:
+    """By bus: what `admittance_factor` needs, for P and for Q."""
+    current, power = (np.full(len(start), share) for share in shares_of(loads))
+    values = {"first": np.abs(start), "lowest": lowest_voltage(loads, start)}
+    return values | {
+        "current_p": current.real,
+        "current_q": current.imag,
+        "power_p": power.real,
+        "power_q": power.imag,
+    }
+
+
 def voltage_factor(loads: Loads, start: Array, voltage: Array) -> Array:
     """By bus, for `by_parts`."""
     (current, power), ratio = (

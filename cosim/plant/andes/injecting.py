@@ -17,7 +17,7 @@ from cosim.devices.signals import leaf, maximum
 from cosim.devices.wiring import wired
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.wired_units import Bank
-from cosim.grid.network.loads import admittance_factor, lowest_voltage, shares_of
+from cosim.grid.network.loads import admittance_factor, load_values
 from cosim.plant.andes.declared import NUMERIC, ONLINE, Equations, Evaluated, rectangular, variable
 
 GROUP = "Undefined"  # ANDES's group that asks nothing of its models
@@ -123,17 +123,8 @@ class VoltageLoads(ModelData, Evaluated):
         return _load_equations()
 
     def v_numeric(self, **_: Any) -> None:
-        start, (current, power) = self.case.initial, shares_of(self.case.loads)
-        values: dict[str, Any] = {
-            "first": np.abs(start.voltage),
-            "lowest": lowest_voltage(self.case.loads, start.voltage),
-        }
-        values |= {
-            "current_p": current.real,
-            "current_q": current.imag,
-            "power_p": power.real,
-            "power_q": power.imag,
-        }
+        start = self.case.initial
+        values = load_values(self.case.loads, start.voltage)
         self._take(values, np.zeros((self.n, 0)), np.arange(self.n))
         self.set_admittance(start.own_load)
 

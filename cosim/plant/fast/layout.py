@@ -20,7 +20,7 @@ from cosim.devices.kernels import (
     kernel_of,
 )
 from cosim.devices.kinds import KINDS
-from cosim.devices.roles import MACHINE, ROLES, wire
+from cosim.devices.roles import MACHINE, ROLES, SHUNT, wire
 from cosim.errors import InputError, listing
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.wired_units import Bank
@@ -31,6 +31,7 @@ _SHORTEST_STEP = 1e-5  # s
 _CONTROL_REACH = 1.5
 _FLUX_REACH = 2.0  # a machine's is reckoned on a short-circuited bus, which is the worst case
 _SWING_REACH = 0.5
+_SHUNT_REACH = 0.5  # a compensator's loop rings, and crosses its whole range within a few steps
 
 GROUP = np.dtype(
     [
@@ -93,7 +94,8 @@ def _longest_steps(case: Case, fleet: Fleet, enough: float) -> Array:
 
 def _injectors_step(case: Case, bank: Bank) -> float:
     """Their controls act on the network at once, so they take the grid's steps."""
-    if (steps := _CONTROL_REACH / np.maximum(bank.fastest_rates, 1.0)).min() < _SHORTEST_STEP:
+    reach = _SHUNT_REACH if bank.models[0].role == SHUNT else _CONTROL_REACH
+    if (steps := reach / np.maximum(bank.fastest_rates, 1.0)).min() < _SHORTEST_STEP:
         raise InputError(
             f"{case.name}, {case.titles[bank.units[steps.argmin()]]} needs steps of {steps.min():.2g} s, too short for "
             f'the fast engine. Check the gains and lags of its {listing(bank.models)}, or use engine = "andes".'
