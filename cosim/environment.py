@@ -75,7 +75,7 @@ ACTIONS: dict[str, Callable[[Case], list[Actuator]]] = {
     "voltage_setpoint": _set_points(commands.VoltageSetpoint, EXCITER, lambda *_: commands.VOLTAGE_RANGE),
     "power_setpoint": _set_points(commands.PowerSetpoint, GOVERNOR, lambda case, u: case.rating[u]),
     "load_shed": lambda case: [_shedder(bus) for bus in case.buses[case.schedule.load.real > 0].tolist()],
-    "generator_trip": lambda case: [_tripper(case, unit) for unit in range(len(case.machines))],
+    "generator_trip": lambda case: [_tripper(case, unit) for unit in range(len(case.rating))],
     "line_trip": lambda case: [_breaker(case, branch) for branch in range(len(case.network.start))],
 }
 

@@ -210,13 +210,11 @@ class Loop:
         attributes |= {"events": self.timeline.log, "notes": self.notes}
         if self.estimators:
             attributes["told"] = self.told
-        if inferred := [found for estimator in self.estimators for found in estimator.inferred]:
-            attributes["inferred"] = inferred
         if self.watch.lost_at is not None:
             attributes["lost_synchronism_at"] = self.watch.lost_at
         if self.watch.collapsed_at is not None:
             attributes["collapsed_at"] = self.watch.collapsed_at
-        return Run(assemble(self.recorder, [e.status for e in self.estimators], attributes))
+        return Run(assemble(self.recorder, self.estimators, attributes))
 
     def _turn(self, most: int, show: bool = False) -> Step | None:
         """Up to `most` frames. Nothing can intervene between them, so the plant makes them in one call."""

@@ -91,9 +91,7 @@ class Replay:
             ),
         }
         attributes |= {"seed": self._scenario.seed, "scenario": used, "events": []}
-        if inferred := [found for estimator in self.estimators for found in estimator.inferred]:
-            attributes["inferred"] = inferred
-        return Run(assemble(self._recorder, [e.status for e in self.estimators], attributes))
+        return Run(assemble(self._recorder, self.estimators, attributes))
 
 
 def replay_file(

@@ -82,7 +82,7 @@ def _slots(linear: Linear, units: Units) -> tuple[Array, Array]:
 class Damper:
     def __init__(self, settings: Damping, wiring: Wiring) -> None:
         case = self._case = wiring.case
-        if len(case.machines) > MAX_MACHINES:
+        if len(case.rating) > MAX_MACHINES:
             raise InputError(f"damping is designed for up to {MAX_MACHINES} machines.")
         with at("buses"):
             chosen = [case.plant_bus[case.generator_index(bus)] for bus in settings.buses or ()]

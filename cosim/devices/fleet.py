@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -65,17 +65,6 @@ class Device:
         return f"line{line}{f'_{circuit}' * (circuit != 1)}" if line else f"bus{self.site.bus}"
 
 
-def values_of(model: Model, devices: Sequence[Device], frequency: float) -> dict[str, Array]:
-    table = np.array(
-        [
-            [*(d.parameters[name] for name in model.parameters), d.mva / SYSTEM_MVA, 2 * np.pi * frequency]
-            for d in devices
-        ],
-        float,
-    )
-    return dict(zip((*model.parameters, SIZE.name, OMEGA0.name), table.T.copy(), strict=True))
-
-
 def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:
     """What a device at a bus needs to start."""
     return {
@@ -91,20 +80,23 @@ def sensed_buses(values: Values, sensor: Signal) -> Array:
     return values[f"{sensor.name.rpartition('.')[0]}.bus"]
 
 
-def refuse_bad_values(model: Model, values: Values, title: Callable[[int], str]) -> None:
-    for check, devices, text in findings(model, values):
-        if check.refuses:
-            raise InputError(f"{title(devices[0])}, {model.name}: {text}")
-
-
 @lru_cache(maxsize=32)
-def _checked_values(
+def checked_values(
     model: Model, devices: tuple[Device, ...], frequency: float, titles: tuple[str, ...]
 ) -> tuple[dict[str, Array], list[tuple[Check, Array, str]]]:
-    """And what is odd about them. Neither depends on the operating point."""
-    values = values_of(model, devices, frequency)
-    refuse_bad_values(model, values, titles.__getitem__)
-    return values, list(findings(model, values))
+    """Their parameters as arrays, and what is odd about them. Those that cannot be computed with are refused."""
+    rows = [
+        [*(d.parameters[name] for name in model.parameters), d.mva / SYSTEM_MVA, 2 * np.pi * frequency]
+        for d in devices
+    ]
+    values = dict(
+        zip((*model.parameters, SIZE.name, OMEGA0.name), np.array(rows, float).T.copy(), strict=True)
+    )
+    remarks = list(findings(model, values))
+    for check, positions, text in remarks:
+        if check.refuses:
+            raise InputError(f"{titles[positions[0]]}, {model.name}: {text}")
+    return values, remarks
 
 
 class _Programs:
@@ -112,9 +104,13 @@ class _Programs:
         diagram = model.diagram
         self.automatic = Program(diagram.automatic.values())
         self.roots = [Program([root.residual]) for root in diagram.roots]
-        self.start = Program(
-            [*diagram.starts.values(), *diagram.constants.values(), *diagram.rest_wires.values()]
+        self.started = dict(
+            zip((state.name for state in diagram.states), diagram.starts.values(), strict=True)
         )
+        self.started |= diagram.constants | {
+            wire(name).name: value for name, value in diagram.rest_wires.items()
+        }
+        self.start = Program(self.started.values())
         self.excess = Program((side.value - side.bound) * side.sign for side in diagram.bounds)
         self.motion = Program([*diagram.rates.values(), *diagram.outputs.values()])
 
@@ -125,12 +121,7 @@ _programs = cache(_Programs)
 def resting(model: Model, values: Values, shape: tuple[int, ...]) -> dict[str, Array]:
     """A fleet's values started again, with other wires or parameters. Nothing is checked, and no limit is moved."""
     diagram, programs = model.diagram, _programs(model)
-    names = [
-        *(s.name for s in diagram.states),
-        *diagram.constants,
-        *(wire(n).name for n in diagram.rest_wires),
-    ]
-    started = {**values, **dict(zip(names, programs.start(values, shape), strict=True))}
+    started = {**values, **dict(zip(programs.started, programs.start(values, shape), strict=True))}
     outputs = programs.motion(started, shape)[len(diagram.rates) :]
     return started | {wire(name).name: row for name, row in zip(diagram.outputs, outputs, strict=True)}
 
@@ -152,7 +143,7 @@ class Fleet:
         self.model, self.units = model, np.array([device.generator for device in devices])
         self.state_names = [(model.role, name) for name in model.diagram.rates]
         self._titles, self.notes = titles, list[str]()
-        given, remarks = _checked_values(model, tuple(devices), frequency, tuple(titles))
+        given, remarks = checked_values(model, tuple(devices), frequency, tuple(titles))
         self.values = dict(zip(given, np.array(list(given.values())), strict=True))
         self.values |= {wire(name).name: array for name, array in wires.items()}
         self._remark(remarks)
@@ -222,13 +213,7 @@ class Fleet:
             self.values[root.name] = high
 
     def _start(self) -> None:
-        diagram = self.model.diagram
-        wires = {wire(name).name: value for name, value in diagram.rest_wires.items()}
-        signals = (
-            dict(zip((s.name for s in diagram.states), diagram.starts.values(), strict=True))
-            | diagram.constants
-            | wires
-        )
+        signals = _programs(self.model).started
         rows = _programs(self.model).start(self.values, len(self))
         if not np.isfinite(rows).all():
             row, device = np.argwhere(~np.isfinite(rows))[0]

@@ -16,7 +16,7 @@ class Synchronism:
 
     def __init__(self, case: Case, stops: bool) -> None:
         self._case, self.stops = case, stops
-        self._turns = np.zeros(len(case.machines))  # whole turns slipped while in another island
+        self._turns = np.zeros(len(case.rating))  # whole turns slipped while in another island
         self._last = (0.0, 0.0)
         self._groups: list[Array] = []
         self.peak = 0.0  # rad

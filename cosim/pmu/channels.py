@@ -22,6 +22,7 @@ CURRENT_PARTS = {"polar": ("im", "ia"), "rectangular": ("ir", "ii")}
 MACHINE_SIGNALS = ("delta", "omega", "tm", "efd")
 QUANTITIES = ("vm", "va", "vr", "vi", "freq", "rocof", "im", "ia", "ir", "ii", "p", "q", *MACHINE_SIGNALS)
 ANGLES = ("va", "ia", "delta")
+TIMED = (*ANGLES, "vr", "vi", "ir", "ii")  # what a wrong clock spoils
 _MOST_COMPARED = 5000  # names, in search of one like a wrong one
 _UNITS = {"va": "rad", "ia": "rad", "delta": "rad", "freq": "Hz", "rocof": "Hz/s"}
 
@@ -141,12 +142,10 @@ class Channels(Sequence[Channel]):
 
 def _branch_ends(network: Network) -> dict[int, list[tuple[str, str, int]]]:
     """For each bus index: the name, end and index of every branch there."""
-    numbers = network.buses.tolist()
-    ends: dict[int, list[tuple[str, str, int]]] = {bus: [] for bus in range(len(numbers))}
-    for k, (start, end) in enumerate(zip(network.start.tolist(), network.end.tolist(), strict=True)):
-        suffix = f"_{network.circuit[k]}" if network.circuit[k] != 1 else ""
-        ends[start].append((f"line{numbers[start]}-{numbers[end]}{suffix}", "start", k))
-        ends[end].append((f"line{numbers[end]}-{numbers[start]}{suffix}", "end", k))
+    ends: dict[int, list[tuple[str, str, int]]] = {bus: [] for bus in range(len(network.buses))}
+    for k, (forwards, backwards) in enumerate(network.branch_names):
+        ends[network.start[k]].append((f"line{forwards}", "start", k))
+        ends[network.end[k]].append((f"line{backwards}", "end", k))
     return ends
 
 

@@ -18,7 +18,7 @@ class NetworkEquations:
     def __init__(self, case: Case, channels: Channels) -> None:
         self._phasors, self._quantity = Phasors(case, channels), channels.quantity
         self.usable = np.isin(channels.quantity, PHASOR_QUANTITIES) & [c.element != "gen" for c in channels]
-        self._size, self._units = len(case.buses), len(case.machines)
+        self._size, self._units = len(case.buses), len(case.rating)
         self._closed: Array | None = None
 
     def evaluate(self, voltage: Array, closed: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from typing import TextIO
 
 from cosim.errors import InputError, suggest
 from cosim.reading.numerals import Numerals
-from cosim.reading.text import MAX_TEXT_BYTES, open_text
+from cosim.reading.text import open_text
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 100  # lines
@@ -46,12 +46,6 @@ def trim(cell: str) -> str:
 
 # From the cells of the first lines, and the index of the likeliest header: the names, and the header's last index.
 Arrangement = Callable[[list[list[str]], int], tuple[list[str], int]]
-
-
-@contextmanager
-def open_table(path: Path, known: Collection[str], limit: int = MAX_TEXT_BYTES) -> Iterator[Sheet]:
-    with open_text(path, limit) as stream, read_sheet(path, text_lines(path, stream), known) as sheet:
-        yield sheet
 
 
 @contextmanager
@@ -233,7 +227,7 @@ class Row:
 @contextmanager
 def read_rows(path: Path, known: Collection[str]) -> Iterator[list[Row]]:
     """All the rows. Leaving the block refuses any number read in it that stayed ambiguous."""
-    with open_table(path, known) as sheet:
+    with open_text(path) as stream, read_sheet(path, text_lines(path, stream), known) as sheet:
         yield [
             Row(sheet, line, dict(zip(sheet.header, map(trim, cells), strict=False)), known)
             for line, cells in sheet.rows

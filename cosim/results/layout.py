@@ -17,6 +17,7 @@ from xarray.indexes import PandasIndex
 from cosim import __version__
 from cosim.devices.states import STATE_UNITS, STATES
 from cosim.errors import InputError
+from cosim.estimation.running import Running
 from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 from cosim.results.recorder import Recorder
@@ -92,7 +93,7 @@ def dataset_of(variables: dict[str, Any], labels: dict[str, Any], attributes: di
     return xr.Dataset._construct_direct(made, set(labels), sizes, attributes, indexes)  # type: ignore[arg-type]
 
 
-def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, Any]) -> xr.Dataset:
+def assemble(recorder: Recorder, estimators: Sequence[Running], attributes: dict[str, Any]) -> xr.Dataset:
     """Attributes that are neither text nor a number are stored as JSON."""
     case = recorder.case
     variables: dict[str, Any] = {
@@ -104,7 +105,7 @@ def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, 
         case.machines["H"].copy(),
         {"units": "s", "long_name": "H on 100 MVA"},
     )
-    variables["estimator_status"] = ("estimator", np.array(statuses, str))
+    variables["estimator_status"] = ("estimator", np.array([e.status for e in estimators], str))
     variables["estimator_flags"] = (
         "estimator",
         recorder.judges.copy(),
@@ -119,6 +120,8 @@ def assemble(recorder: Recorder, statuses: Sequence[str], attributes: dict[str, 
         "frequency": case.frequency,
         **attributes,
     }
+    if inferred := [found for estimator in estimators for found in estimator.inferred]:
+        attributes["inferred"] = inferred
     attributes |= {"versions": versions(), "timing": recorder.timing()}
     stored = {key: v if isinstance(v, str | int | float) else json.dumps(v) for key, v in attributes.items()}
     data = dataset_of(variables, labels, stored)

@@ -69,7 +69,7 @@ class Recorder:
         self._sizes = {
             "signal_name": len(signals),
             "time": frames,
-            "generator": len(case.machines),
+            "generator": len(case.rating),
             "state": N_STATES,
             "bus": len(case.buses),
         }

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.case import Case
-from cosim.pmu.channels import CURRENT_PARTS, QUANTITIES, VOLTAGE_PARTS, Channel, Channels, catalogue
+from cosim.pmu.channels import CURRENT_PARTS, QUANTITIES, TIMED, VOLTAGE_PARTS, Channel, Channels, catalogue
 from cosim.reading.recordings.headers import placed
 from cosim.reading.recordings.mapping import Column, Mapping
 from cosim.reading.recordings.units import to_per_unit
@@ -20,7 +20,6 @@ from cosim.streaming.codec import Configuration, Signal, Station
 from cosim.streaming.naming import wire_factor
 
 _PARTS = {"polar": ("magnitude", "angle"), "rectangular": ("real", "imaginary")}
-_TIMED = ("va", "ia", "vr", "vi", "ir", "ii", "delta")  # what a wrong clock spoils
 # The first codes, in the time quality and in STAT, that allow 100 µs. That is 2°, four times the standard's limit.
 _BAD_CLOCK, _BAD_TIME_ERROR = 6, 4
 _HIGHEST, _LOWEST = 1.45, 0.01  # pu; a bus below the second, and not dark, is in other units
@@ -123,7 +122,7 @@ class Incoming:
             np.array(part) for part in zip(*found.values(), strict=True)
         )
         self._stations = np.array([self._all[position].station for position in self._positions])
-        self._is_timed = np.isin(self._channels.quantity, _TIMED)
+        self._is_timed = np.isin(self._channels.quantity, TIMED)
         if other := {configuration.stations[k].frequency for k in self._stations} - {round(case.frequency)}:
             raise InputError(
                 f"the stream is from a {other.pop()} Hz grid, and {case.name} runs at {case.frequency:g} Hz."

@@ -29,11 +29,8 @@ def _positions(
 
 
 def _branches(network: Network) -> list[str]:
-    ends = np.sort([network.buses[network.start], network.buses[network.end]], axis=0).T.tolist()
-    return [
-        f"{a}-{b}" + f"_{circuit}" * (circuit != 1)
-        for (a, b), circuit in zip(ends, network.circuit.tolist(), strict=True)
-    ]
+    """Each by its lower bus first."""
+    return [min(names, key=lambda name: int(name.partition("-")[0])) for names in network.branch_names]
 
 
 def _network_like(own: Network, other: Network, buses: Array) -> Network:

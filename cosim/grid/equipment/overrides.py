@@ -145,15 +145,9 @@ class _Buses:
 
 def _override_lines(case: Case, pattern: str, name: str, setting: Any) -> Case:
     network = case.network
-    ends = list(zip(case.buses[network.start], case.buses[network.end], network.circuit, strict=True))
-    namings = (
-        [f"line{e[a]}-{e[b]}" + (f"_{e[2]}" if e[2] != 1 else "") for e in ends] for a, b in ((0, 1), (1, 0))
-    )
-    impedance, size, charging = (
-        network.impedance.copy(),
-        np.abs(network.tap),
-        (network.start_shunt + network.end_shunt).imag,
-    )
+    namings = ([f"line{names[end]}" for names in network.branch_names] for end in (0, 1))
+    impedance, size = network.impedance.copy(), np.abs(network.tap)
+    charging = (network.start_shunt + network.end_shunt).imag
     before = charging.copy()
     parts = dict(zip(_OF_LINES, (impedance.real, impedance.imag, charging, size), strict=True))
     _change(parts[name], _chosen(pattern, *namings), setting, name)

@@ -27,11 +27,7 @@ def step_up(case: Case, unit: int) -> StepUp | None:
         return None
     k = branches[0]
     ss, se, es, ee = (complex(part[k]) for part in network.two_port)
-    far, low, high = (
-        (network.end[k], (ss, se), (es, ee))
-        if network.start[k] == bus
-        else (network.start[k], (ee, es), (se, ss))
-    )
-    near, far = network.buses[[bus, far]].tolist()
-    suffix = f"_{network.circuit[k]}" if network.circuit[k] != 1 else ""
-    return StepUp(far, f"line{near}-{far}{suffix}", f"line{far}-{near}{suffix}", low, high)
+    forwards, backwards = (f"line{name}" for name in network.branch_names[k])
+    if network.start[k] == bus:
+        return StepUp(int(network.buses[network.end[k]]), forwards, backwards, (ss, se), (es, ee))
+    return StepUp(int(network.buses[network.start[k]]), backwards, forwards, (ee, es), (se, ss))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Device, refuse_bad_values, values_of
+from cosim.devices.fleet import Device, checked_values
 from cosim.devices.library import library
 from cosim.devices.roles import EXCITER, GENERATOR_ROLES, GOVERNOR, LIMITER, MACHINE, STABILISER, SYSTEM_MVA
 from cosim.devices.standard import FIELDS
@@ -119,11 +119,11 @@ def attached_reached(case: Case, pattern: str, name: str) -> list[Device]:
 
 def check_changes(before: Case, after: Case) -> None:
     untouched = {*before.devices, *before.attached}
-    for model, devices in by_model(
-        d for d in (*after.devices, *after.attached) if d not in untouched
-    ).items():
-        titles = [after.titles[device.generator] for device in devices]
-        refuse_bad_values(model, values_of(model, devices, after.frequency), titles.__getitem__)
+    changed = (device for device in (*after.devices, *after.attached) if device not in untouched)
+    for model, devices in by_model(changed).items():
+        checked_values(
+            model, tuple(devices), after.frequency, tuple(after.titles[d.generator] for d in devices)
+        )
 
 
 def switch_off(case: Case, overrides: dict[str, Any]) -> Case:

@@ -106,10 +106,8 @@ class Condition:
             case.unit_bus[len(self.online) : case.injecting],
             [d.role == LOAD for d in case.at_buses],
         )
-        return (
-            np.where(is_load, (self.load_multiple(time) * drift)[buses], 1 + 1j)
-            * self.live_buses(case)[buses]
-        )
+        multiples = np.where(is_load, (self.load_multiple(time) * drift)[buses], 1 + 1j)
+        return multiples * self.live_buses(case)[buses]
 
     def sudden_admittance(self, case: Case, time: float) -> Array:
         """Of the same, in a sudden change of the voltage."""

@@ -13,12 +13,7 @@ from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition, Short
 from cosim.grid.network.branches import Network
 
-THREE_PHASE, LINE_GROUND, LINE_LINE, DOUBLE_LINE_GROUND = (
-    "three_phase",
-    "line_ground",
-    "line_line",
-    "double_line_ground",
-)
+THREE_PHASE, LINE_GROUND, LINE_LINE = "three_phase", "line_ground", "line_line"
 # Usual for overhead lines and for machines, over the positive- or the negative-sequence value.
 _LINE_IMPEDANCE, _LINE_CHARGING, _MACHINE_REACTANCE = 3.0, 0.6, 0.5
 _LEAK = 1e-7  # pu at every bus, so that a part with no ground has a large impedance and not an infinite one

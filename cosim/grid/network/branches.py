@@ -64,6 +64,13 @@ class Network:
         """The indices of the buses one branch from the bus with this index."""
         return np.union1d(self.end[self.start == bus], self.start[self.end == bus])
 
+    @cached_property
+    def branch_names(self) -> list[tuple[str, str]]:
+        """From its start and from its end, like 15-16 and 16-15. A second circuit is like 7-8_2."""
+        ends = zip(self.buses[self.start].tolist(), self.buses[self.end].tolist(), strict=True)
+        suffixes = (f"_{circuit}" * (circuit != 1) for circuit in self.circuit.tolist())
+        return [(f"{a}-{b}{own}", f"{b}-{a}{own}") for (a, b), own in zip(ends, suffixes, strict=True)]
+
     @staticmethod
     def ends_of(line: str) -> tuple[int, int]:
         if not (match := re.fullmatch(r"\s*(\d{1,9})\s*[-–]\s*(\d{1,9})\s*", line)):

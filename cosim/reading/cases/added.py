@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from cosim.common.settings import Count, Number, Positive, Settings, Whole
-from cosim.devices.fleet import Device, Site, refuse_bad_values, values_of
+from cosim.devices.fleet import Device, Site, checked_values
 from cosim.devices.library import Model, find
 from cosim.devices.roles import BUS_ROLES, INVERTER, LOAD, MACHINE, SHUNT, TAP_CHANGER
 from cosim.errors import InputError, at, listing, suggest
@@ -198,7 +198,7 @@ def _with_device(case: Case, table: dict[str, Any], models: dict[str, Model]) ->
     place, given = _parameters(model, table)
     with at("model"):
         device, typical = typical_device(model, given)
-        refuse_bad_values(model, values_of(model, [device], case.frequency), lambda _: "as it is given")
+        checked_values(model, (device,), case.frequency, ("as it is given",))
     if typical:
         where = (
             place.line or place.generator or (f"bus {place.bus}" if place.bus is not None else "every load")

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from cosim.common.settings import NonNegative, Number, Positive, Settings
-from cosim.devices.fleet import Device, refuse_bad_values, values_of
+from cosim.devices.fleet import Device, checked_values
 from cosim.devices.library import Model, find
 from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, STABILISER
 from cosim.errors import InputError, at, listing, suggest
@@ -119,7 +119,7 @@ def _device(file: UnitFile, role: str, models: dict[str, Model]) -> tuple[Device
         raise InputError(f"'{name:.40}' is not a model of a {role}. {suggest(name, _choices(role, models))}")
     given = _given(model, table)
     device = declared_device(model, _typical(model, file.kind, given), file.mva)
-    refuse_bad_values(model, values_of(model, [device], file.frequency), lambda _: "the unit")
+    checked_values(model, (device,), file.frequency, ("the unit",))
     return device, [name for name, p in model.parameters.items() if name not in given and p.is_used]
 
 

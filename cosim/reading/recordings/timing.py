@@ -8,12 +8,11 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.pmu.channels import ANGLES, wrap
+from cosim.pmu.channels import TIMED, wrap
 from cosim.reading.recordings.headers import Source
 
 TIME_QUALITY = "time quality"  # what a mapping ignores, to use the angles anyway
 _NOT_USED = f'Their angles were not used. To use them, write ignore = ["{TIME_QUALITY}"] in a mapping.'
-_TIMED = (*ANGLES, "vr", "vi", "ir", "ii")  # what a wrong clock spoils
 # The time quality is 0 if locked, n for an error within 10^(n - 10) s, and 15 for a failed clock.
 # 6 is the first to allow 100 µs. That is 2°, four times the standard's limit.
 _BAD_CLOCK, _LAST_BOUND = 6, 11
@@ -33,13 +32,13 @@ def blank_bad_clock(sources: Sequence[Source], values: Array, quality: Array, tr
     if trusted or not bad.any():
         yield f"{said} Their angles were used."
     else:
-        values[np.ix_(bad, np.array([source.channel.quantity in _TIMED for source in sources]))] = np.nan
+        values[np.ix_(bad, np.array([source.channel.quantity in TIMED for source in sources]))] = np.nan
         yield f"{said} {_NOT_USED}"
 
 
 def require_angles(names: Sequence[str], values: Array, notes: Sequence[str]) -> None:
     """Refuse to work from a recording whose clock has spoilt every angle."""
-    timed = np.array([name.rpartition(".")[2] in _TIMED for name in names])
+    timed = np.array([name.rpartition(".")[2] in TIMED for name in names])
     cause = next((note for note in notes if note.endswith(_NOT_USED)), "")
     if cause and timed.any() and np.isnan(values[:, timed]).all():
         raise InputError(f"no angle is left to work from. {cause}")
