@@ -75,9 +75,10 @@ class Job:
 
 
 def _events_in_force(time: Array, log: list[dict[str, Any]]) -> Array:
-    """A fault while it is on, and otherwise the latest other event."""
+    """A fault while it is on, and otherwise the latest other event. A tap's move is the grid's answer, and none."""
     codes = np.zeros(len(time), np.int8)
-    for event in sorted(log, key=lambda event: event["type"] == "fault"):
+    events = (event for event in log if event["type"] != "tap_move")
+    for event in sorted(events, key=lambda event: event["type"] == "fault"):
         elapsed = time - event["at"] + 1e-9
         codes[(elapsed >= 0) & (elapsed < (event.get("duration") or np.inf))] = EVENTS.index(event["type"])
     return codes

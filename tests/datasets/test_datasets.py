@@ -239,3 +239,11 @@ def test_the_bundled_bad_data_spec_with_an_estimator(tmp_path):
 def test_a_scenario_is_not_taken_for_a_spec(tmp_path):
     with pytest.raises(cosim.InputError, match="looks like a scenario"):
         cosim.make_dataset({"case": "ieee9"}, tmp_path)
+
+
+def test_taps_move_in_a_dataset_and_leave_the_label_to_the_disturbance(tmp_path):
+    scenario = cosim.Scenario.load("radial-collapse").replace(duration=40.0)
+    cosim.make_dataset({"count": 1, "scenario": scenario}, tmp_path / "taps", workers=1)
+    with cosim.open_dataset(tmp_path / "taps") as data:
+        assert np.ptp(data["signal"].sel(signal_name="line3-4.oltc.ratio").values) > 0
+        assert data["event"].flag_meanings.split()[int(data["event"][0, -1])] == "line_trip"
