@@ -33,7 +33,7 @@ class NoWorkersYet(UserWarning):
 
 
 def _alone(work: Work, shard: int) -> bytes:
-    """HDF5 crashes if two threads are in it. The work holds Python's own lock anyway, so threads would gain nothing."""
+    """One shard at a time in a process. The work holds Python's own lock anyway, so threads would gain nothing."""
     with _ONE_AT_A_TIME:
         usual = gc.get_threshold()
         gc.set_threshold(max(usual[0], _OBJECTS_A_COLLECTION))

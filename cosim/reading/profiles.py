@@ -71,15 +71,14 @@ def _read(path: Path, version: tuple[int, int] | None) -> Table:
 
 
 def _as_factors(values: Array, load: complex, part: str) -> Array:
-    """From MW or Mvar. Q may change its sign, and a small part of a load may grow to the size of the whole."""
+    """From MW or Mvar. Either may change its sign, and a small part of a load may grow to the size of the whole."""
     own, unit = (load.real, "MW") if part == "p" else (load.imag, "Mvar")
     factors, most = values / own, max(_LARGEST_FACTOR, abs(load / own))
-    least = 0.0 if part == "p" and own > 0 else -most
-    if not least <= factors.min() <= factors.max() <= most * (1 + 1e-9):
-        low, high = sorted((least * own, most * own))
+    if not np.abs(factors).max() <= most * (1 + 1e-9):
+        low, high = -most * abs(own), most * abs(own)
         raise InputError(
             f"it runs from {values.min():g} to {values.max():g} {unit}. The case's load there is {own:g} {unit}, "
-            f"so it may be from {low:g} to {high:g}. Check its unit and its sign, or change the load with `overrides`."
+            f"so it may be from {low:g} to {high:g}. Check its unit, or change the load with `overrides`."
         )
     return factors
 

@@ -17,9 +17,9 @@ def following(folder, column, value):
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("p_load_mw", 125_000, "is 125 MW, so it may be from 0 to 1250"),
-        ("p_load_mw", 1251, "from 0 to 1250"),
-        ("p_load_mw", -125, "from 0 to 1250"),
+        ("p_load_mw", 125_000, "is 125 MW, so it may be from -1250 to 1250"),
+        ("p_load_mw", 1251, "from -1250 to 1250"),
+        ("p_load_mw", -1251, "from -1250 to 1250"),
         ("q_load_mvar", 501, "is 50 Mvar, so it may be from -500 to 500"),
         ("q_load_mvar", -50_000, "from -500 to 500"),
     ],
@@ -29,10 +29,11 @@ def test_a_profile_in_mw_has_the_limit_of_one_in_multiples(tmp_path, column, val
         following(tmp_path, column, value)
 
 
-def test_a_profile_may_reach_the_limit_and_reverse_its_q(tmp_path):
+def test_a_profile_may_reach_the_limit_and_change_its_sign(tmp_path):
     in_mw, in_multiples = following(tmp_path, "p_load_mw", 1250), following(tmp_path, "p", 10)
     np.testing.assert_allclose(in_mw.data.vm, in_multiples.data.vm)
     assert following(tmp_path, "q_load_mvar", -20).data.vm.sel(bus=5)[-1] > 1.03
+    assert following(tmp_path, "p_load_mw", -20).data.truth.sel(state="omega")[-1].min() > 1
 
 
 def test_steps_together_have_the_limit_of_one():
