@@ -64,11 +64,8 @@ def start_fleet(
     wires = dict(wires)
     for name in (name for name, parameter in model.parameters.items() if parameter.is_bus):
         buses = measured_buses(case, devices, name)
-        wires |= {
-            f"{name}.bus": buses,
-            f"{name}.real": voltage[buses].real,
-            f"{name}.imag": voltage[buses].imag,
-        }
+        phasor = voltage[buses]
+        wires |= {f"{name}.bus": buses, f"{name}.real": phasor.real, f"{name}.imag": phasor.imag}
     return Fleet(model, devices, case.frequency, wires, [case.titles[device.generator] for device in devices])
 
 
@@ -109,9 +106,8 @@ def _taken_over(case: Equipment, generation: Array) -> tuple[Array, Array]:
         if site := device.site:
             parts[:, device.generator] = site.generation_share, site.offset, site.load_share
     share, offset, load_share = parts
-    return by_parts(generation[case.unit_bus], share) + offset, by_parts(
-        case.schedule.load[case.unit_bus], load_share
-    )
+    given = by_parts(generation[case.unit_bus], share) + offset
+    return given, by_parts(case.schedule.load[case.unit_bus], load_share)
 
 
 class OperatingPoint:
@@ -186,9 +182,8 @@ class OperatingPoint:
 
     @cached_property
     def _injector_fleets(self) -> list[Fleet]:
-        return (
-            self._on_generators(d for d in self._case.devices if d.role in INVERTER_ROLES) + self._bus_fleets
-        )
+        inverters = (device for device in self._case.devices if device.role in INVERTER_ROLES)
+        return self._on_generators(inverters) + self._bus_fleets
 
     @cached_property
     def injectors(self) -> list[Bank]:
@@ -200,9 +195,8 @@ class OperatingPoint:
         case, devices = self._case, self._case.attached[len(self._case.at_buses) :]
         branches, (ratio, raising) = tapped_branches(case, devices), np.zeros((2, len(case.unit_bus)))
         ratio[case.injecting :] = np.abs(case.network.tap[branches])
-        raising[case.injecting :] = np.where(
-            case.network.start[branches] == case.unit_bus[case.injecting :], 1, -1
-        )
+        is_at_start = case.network.start[branches] == case.unit_bus[case.injecting :]
+        raising[case.injecting :] = np.where(is_at_start, 1, -1)
         wires = {"voltage": np.abs(self.voltage[case.unit_bus]), "ratio": ratio, "raising": raising}
         return _started(case, devices, wires, self.voltage)
 

@@ -115,10 +115,8 @@ class _Group(NamedTuple):
 def _grouped(case: Case, longest_step: float) -> tuple[float, list[_Group]]:
     """The grid's step, and the groups in the order in which they are worked out."""
     fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
-    steps, banks = (
-        {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets},
-        case.initial.injectors,
-    )
+    steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
+    banks = case.initial.injectors
     with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
     step, groups = min(longest_step, *with_the_grid, *(_injectors_step(case, bank) for bank in banks)), []
     for fleet, own in steps.items():
