@@ -5,6 +5,7 @@ from pathlib import Path
 
 import cosim
 from cosim.devices.library import library
+from cosim.devices.roles import WIND_ROLES
 from cosim.loop import Loop
 from cosim.simulation import face_of
 
@@ -20,6 +21,7 @@ COMPANIONS = {
     "inverter": (),
     "inverter_control": ("REGCA1",),
     "plant_control": ("REGCA1", "REECB1"),
+    **dict.fromkeys(WIND_ROLES, ("REGCA1", "REECB1", "WTTQA1", "WTDTA1", "WTARA1", "WTPTA1")),
 }
 
 

@@ -19,7 +19,10 @@ MACHINE, EXCITER, GOVERNOR, STABILISER, LIMITER = ROLES = (
     "stabiliser",
     "limiter",
 )
-INVERTER, INVERTER_CONTROL, PLANT_CONTROL = INVERTER_ROLES = ("inverter", "inverter_control", "plant_control")
+INVERTER, INVERTER_CONTROL, PLANT_CONTROL = "inverter", "inverter_control", "plant_control"
+WIND_ROLES = ("torque_control", "drive_train", "wind_rotor", "pitch_control")
+TORQUE_CONTROL, DRIVE_TRAIN, WIND_ROTOR, PITCH_CONTROL = WIND_ROLES
+INVERTER_ROLES = (INVERTER, INVERTER_CONTROL, PLANT_CONTROL, *WIND_ROLES)  # in the order in which they start
 GENERATOR_ROLES = (*ROLES, *INVERTER_ROLES)
 SHUNT, LOAD = BUS_ROLES = ("shunt", "load")
 TAP_CHANGER = "tap_changer"

@@ -7,12 +7,13 @@ from functools import cache, cached_property
 
 from cosim.devices import stator
 from cosim.devices.kinds import KINDS
-from cosim.devices.kinds.inverter import TAKEN
+from cosim.devices.kinds.inverter import TAKEN, TOLD, TURBINE
 from cosim.devices.library import Model
-from cosim.devices.roles import INVERTER, wire
+from cosim.devices.roles import INVERTER, INVERTER_CONTROL, wire
 from cosim.devices.signals import ZERO, Signal, cos, jacobian, leaf, leaves, sin, substitute
 
-_HELD = ("field_voltage", "mechanical_power", *TAKEN[INVERTER])
+# The wires that are read by a model which comes before the one that drives them.
+_HELD = ("field_voltage", "mechanical_power", *TAKEN[INVERTER], *TOLD, "speed_reference", "rotor_change")
 
 
 def in_role(role: str, node: Signal) -> Signal:
@@ -98,9 +99,5 @@ def wired(*models: Model) -> WiredUnit:
     unit = WiredUnit(rates, values, wires).substituted(
         {wire(name): wires[name] for name in _HELD if name in wires}
     )
-    unordered = (wire(name) for names in TAKEN.values() for name in names if name not in wires)
-    return (
-        unit.substituted({node: leaf("parameter", node.name) for node in unordered})
-        if "i_real" in wires
-        else unit
-    )
+    undriven = map(wire, (*TAKEN[INVERTER], *TAKEN[INVERTER_CONTROL], *TURBINE))
+    return unit.substituted({node: leaf("parameter", node.name) for node in undriven})

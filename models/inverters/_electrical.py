@@ -64,6 +64,7 @@ def currents(
     support: Signal,
     ceilings: tuple[Value, Value],
     bias: Value = 0.0,
+    speed: Value = 1.0,
 ) -> tuple[Signal, Signal, Signal]:
     """The active current that is wanted and the most that it may be, and the reactive current."""
     (ip0, iq0), first = unit.initial_outputs, at_start(seen.voltage)
@@ -73,13 +74,14 @@ def currents(
     ramps = where(model.dPmin < 0, model.dPmin, -1e9), where(model.dPmax > 0, model.dPmax, 1e9)
     power = stoppable_lag(
         "order",
-        active_order + unit.power_change,
+        (active_order + unit.power_change) * speed,
         model.Tpord,
         1 - seen.dip,
         ip0 * first,
         (model.PMIN, model.PMAX),
         ramps,
     )
+    unit.told |= {"power_order": power, "dip": seen.dip}
     needed = hypot(ip0, maximum(abs(iq0), abs(own)))
     remark(needed > model.Imax, "it starts with more current, so the limit was widened")
     total = maximum(model.Imax, needed + (needed > model.Imax) * 0.05)

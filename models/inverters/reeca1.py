@@ -7,7 +7,6 @@ from cosim.devices import (
     Parameter,
     Seconds,
     Signal,
-    Unused,
     at_start,
     maximum,
     minimum,
@@ -48,7 +47,7 @@ def _curve(kind: str, voltage: Signal, points: list[tuple[Signal, Signal]], star
 class REECA1(InverterControl):
     """WECC's REEC_A: the electrical control of a wind or solar plant, with limits that follow the voltage.
 
-    Its voltage support acts only in a dip. There is no drive train.
+    Its voltage support acts only in a dip.
     """
 
     checked = "REECB1 where the two are alike; ANDES's own through a fault; its diagram, stepped"
@@ -57,10 +56,7 @@ class REECA1(InverterControl):
     PFFLAG = Choice("1 holds the power factor, and 0 follows the reactive order", (0, 1))
     VFLAG = Choice("with QFLAG: 1 takes that order for Q, and 0 for a voltage", (1, 0))
     QFLAG = Choice("1 closes the loops of voltage and Q, and 0 divides the order by the voltage", (1, 0))
-    PFLAG = Unused(
-        "1 multiplies the power by the speed of a drive train",
-        note="there is no drive train, so its speed is taken as 1",
-    )
+    PFLAG = Choice("1 multiplies the power by the generator's speed, over its first value", (0, 1), default=0)
     PQFLAG = Choice("1 gives the active current priority", (0, 1))
     Vdip = Parameter("voltage below which the regulators freeze", 0.85)
     Vup = Parameter("voltage above which they do", 1.15)
@@ -108,7 +104,9 @@ class REECA1(InverterControl):
             _curve("active", seen.voltage, self._points("p"), ip0),
             _curve("reactive", seen.voltage, self._points("q"), iq0),
         )
-        active, most, reactive = currents(self, unit, seen, support, ceilings, self.Vbias)
+        remark(self.PFLAG & ~unit.has_drive_train, "there is no drive train, so its speed is taken as 1")
+        speed = where(self.PFLAG, unit.speed_share, 1)
+        active, most, reactive = currents(self, unit, seen, support, ceilings, self.Vbias, speed)
         holding = timer("holding", seen.dip, self.Thld2)
         remembered = stoppable_lag("limit", most, 0, (self.Thld2 > 0) * seen.dip, at_start(most))
         return minimum(active, most + holding * (minimum(remembered, most) - most)), reactive

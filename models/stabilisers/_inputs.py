@@ -1,15 +1,18 @@
 """The signals that a stabiliser can take, by PSS/E's codes."""
 
-from cosim.devices import Bus, Signal, Unit, at_start, lag, maximum, refuse, remark, where
-from cosim.devices.blocks import present
+from cosim.devices import Bus, Signal, Unit, at_start, lag, limit, maximum, refuse, remark, where
+from cosim.devices.blocks import Bounds, present
 from cosim.devices.signals import hypot
 
 CODES = "speed (1), bus frequency (2), electrical power (3), accelerating power (4), bus voltage (5) or its rate (6)"
 _METER_LAG = 0.02  # s; frequency and the voltage's rate are derivatives, and need a filter
 
 
-def measured(name: str, unit: Unit, code: Signal, bus: Bus) -> Signal:
-    """The chosen signal's departure from its starting value. The code 0 gives nothing."""
+def measured(name: str, unit: Unit, code: Signal, bus: Bus, bounds: Bounds | None = None) -> Signal:
+    """The chosen signal's departure from its starting value. The code 0 gives nothing.
+
+    The `bounds` are on the signal itself: on the whole of a power or a voltage.
+    """
     real, imaginary = unit.bus_voltage(bus)
     size = hypot(real, imaginary)
     meter = where((code == 2) | (code == 6), _METER_LAG, 0)
@@ -28,7 +31,7 @@ def measured(name: str, unit: Unit, code: Signal, bus: Bus) -> Signal:
     chosen = 0 * unit.slip
     for number, candidate in enumerate(signals, 1):
         chosen = where(code == number, candidate, chosen)
-    return chosen - at_start(chosen)
+    return (chosen if bounds is None else limit(chosen, *bounds)) - at_start(chosen)
 
 
 def washout_or_lag(name: str, value: Signal, lead: Signal, time: Signal) -> Signal:

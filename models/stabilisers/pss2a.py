@@ -21,10 +21,8 @@ from ._inputs import CODES, measured
 _MOST_POLES = 8  # of the ramp-tracking filter, as in PSS/E
 
 
-class PSS2A(Stabiliser):
-    """IEEE type PSS2A: two inputs, usually speed and power, which give the integral of accelerating power."""
-
-    checked = "PSS/E's trace; its transfer function in closed form"
+class _DualInput(Stabiliser):
+    """What PSS2A and PSS2B share, which is how their records begin."""
 
     MODE = Choice(f"first input: {CODES}", (1, 2, 3, 4, 5, 6, 0))
     BUSR = Bus("its bus; 0 for the unit's own")
@@ -47,20 +45,15 @@ class PSS2A(Stabiliser):
     T2 = Seconds("first lag", 0.03)
     T3 = Seconds("second lead", 0.15)
     T4 = Seconds("second lag", 0.03)
-    VSTMAX, VSTMIN = Limits("output", (0.1, -0.1))
 
-    def signal(self, unit: Unit) -> Signal:
-        first, second = (
-            measured("meter1", unit, self.MODE, self.BUSR),
-            measured("meter2", unit, self.MODE2, self.BUSR2),
-        )
+    def shaped(self, first: Signal, second: Signal) -> Signal:
         first = lag("input1", _washed("washout2", _washed("washout1", first, self.TW1), self.TW2), self.T6)
         second = lag(
             "input2", self.KS2 * _washed("washout4", _washed("washout3", second, self.TW3), self.TW4), self.T7
         )
         shaped = self.KS1 * (self.ramp_tracking(first + self.KS3 * second) - second)
         shaped = lead_lag("phase1", shaped, lead=self.T1, lag=self.T2)
-        return limit(lead_lag("phase2", shaped, lead=self.T3, lag=self.T4), self.VSTMIN, self.VSTMAX)
+        return lead_lag("phase2", shaped, lead=self.T3, lag=self.T4)
 
     def ramp_tracking(self, value: Signal) -> Signal:
         """((1 + s·T8)/(1 + s·T9)^M)^N: M·N lags, of which the first N have the lead."""
@@ -71,6 +64,19 @@ class PSS2A(Stabiliser):
                 f"ramp{k + 1}", value, lead=where((k < self.N) & (self.M > 0), self.T8, 0), lag=time
             )
         return value
+
+
+class PSS2A(_DualInput):
+    """IEEE type PSS2A: two inputs, usually speed and power, which give the integral of accelerating power."""
+
+    checked = "PSS/E's trace; its transfer function in closed form"
+
+    VSTMAX, VSTMIN = Limits("output", (0.1, -0.1))
+
+    def signal(self, unit: Unit) -> Signal:
+        first = measured("meter1", unit, self.MODE, self.BUSR)
+        second = measured("meter2", unit, self.MODE2, self.BUSR2)
+        return limit(self.shaped(first, second), self.VSTMIN, self.VSTMAX)
 
 
 def _washed(name: str, value: Signal, time: Signal) -> Signal:

@@ -218,3 +218,32 @@ def repca1(b, p, u):
     error = clamp(first - b.lag("p", u.electrical_power, p.Tp), p.femin, p.femax)
     order = b.lag("g", b.pi("pi", error, p.Kpg, p.Kig, p.Pmin, p.Pmax, first), p.Tg)
     return order if p.Fflag else first, b.lead_lag("ll", q, p.Tft, p.Tfv)
+
+
+def ieeet2(b, p, u):
+    efd = b.first("efd", u.field_voltage)
+    vr = b.first("vr", p.KE * efd)
+    error = b.first("vref", u.voltage + vr / p.KA) - b.lag("v", u.voltage, p.TR)
+    b.lag("vr", p.KA * (error - b.lag("f2", b.washout("f1", vr, p.KF, p.TF1), p.TF2)), p.TA, p.VRMIN, p.VRMAX)
+    b.move("efd", (vr - p.KE * efd) / p.TE)
+    return efd
+
+
+def wttqa1(b, p, u):
+    """The references of power and of speed. The generator's speed is given as a share of the first."""
+    base = p.TRATE / 100 or 1
+    power = b.lag("p", u.electrical_power / base, p.Tp)
+    wanted = np.interp(power, [p.p1, p.p2, p.p3, p.p4], [p.spd1, p.spd2, p.spd3, p.spd4])
+    speed, reference = b.first("w0", wanted) * u.generator_speed, b.lag("w", wanted, p.Twref)
+    error = (u.active_order / base - power) / speed if p.TFLAG else speed - reference
+    torque = b.pi("t", error, p.Kpp, p.Kip, p.Temin, p.Temax, power / speed, frozen=u.dip > 0.5)
+    return torque * speed * base, reference
+
+
+def wtpta1(b, p, u):
+    excess, pitch = u.power_order - u.active_order, b.first("pitch", u.pitch)
+    error = b.first("w0", u.speed_reference) * u.turbine_speed - u.speed_reference + p.Kcc * excess
+    wanted = b.pi("w", error, p.Kpw, p.Kiw, p.TetaMin, p.TetaMax, pitch)
+    wanted += b.pi("c", excess, p.Kpc, p.Kic, p.TetaMin, p.TetaMax, 0)
+    b.move("pitch", clamp((wanted - pitch) / p.Tp, p.RTetaMin, p.RTetaMax), p.TetaMin, p.TetaMax)
+    return pitch

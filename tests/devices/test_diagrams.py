@@ -67,6 +67,7 @@ AC6A = LINEAR | {"VAMAX": 12, "VAMIN": -12, "VRMAX": 14, "VRMIN": -8, "VFELIM": 
         ("ESAC6A", AC6A | {"TB": 0.5, "TC": 0}),
         ("ESAC6A", AC6A | {"TB": 0, "TC": 0, "TR": 0, "TH": 0, "TJ": 0}),
         ("EXAC2", LINEAR | {"VLR": 4.5, "KL": 1, "KB": 10, "VRMAX": 20, "VRMIN": -15}),
+        ("IEEET2", {"SE1": 0, "SE2": 0}),
         ("ESST3A", {"KC": 0, "VGMAX": 3}),
         ("ESST4B", {"KC": 0}),
         ("ESST4B", {"KC": 0, "VMMAX": 0.6, "VMMIN": -0.2, "KIM": 3, "TA": 0}),
@@ -123,7 +124,8 @@ INVERTING = {
 BUSES = {
     "v_real": INVERTING["voltage"],
     "BUSR.real": INVERTING["remote"],
-    **dict.fromkeys(("v_imag", "BUSR.imag", "angle"), course(0)),
+    **dict.fromkeys(("v_imag", "BUSR.imag", "angle", "has_drive_train"), course(0)),
+    "generator_speed": course(1),
 }
 NO_CURVES = {f"{part}{axis}{k}": 0 for part in "VI" for axis in "pq" for k in range(1, 5)} | {"Thld2": 0}
 
@@ -150,3 +152,28 @@ def test_the_plant_control_with_each_set_of_flags(voltage, compensated, active):
     changes = {"Rc": 0.02, "Xc": 0.1, "dbd1": -0.005, "dbd2": 0.01, "Tft": 0.05, "Qmax": 0.3, "femax": 0.2}
     orders = {"active_order": course(0.8), "reactive_order": course(0.2)}
     compare("REPCA1", stepped.repca1, typical("REPCA1", **flags, **changes), INVERTING, wires=BUSES | orders)
+
+
+TURNING = {
+    "electrical_power": course(0.7, 0.7, 0.3, 0.1, 0.9, 0.75),
+    "active_order": course(0.7, 0.8, 0.8, 0.5, 0.5, 0.9),
+    "power_order": course(0.7, 0.7, 0.9, 0.9, 0.4, 0.8),
+    "generator_speed": course(1, 1.05, 1.1, 1.0, 0.85, 0.9, 1),
+    "turbine_speed": course(1, 1.02, 1.15, 1.15, 1.1, 0.9, 0.85, 0.9),
+    "speed_reference": course(0.93, 0.93, 0.9),
+    "dip": pulses(0, (0.8, 1), (1.3, 0)),
+    "pitch": course(3),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [
+        ("WTTQA1", {"Twref": 1, "Temax": 1, "Temin": 0.5}),
+        ("WTTQA1", {"Twref": 1, "Temax": 1, "TFLAG": 0, "Kpp": 3, "Tp": 0, "TRATE": 120}),
+        ("WTPTA1", {"TetaMin": 0, "TetaMax": 12}),
+        ("WTPTA1", {"RTetaMax": 100, "RTetaMin": -100, "Kpw": 20, "Kcc": 0.5}),
+    ],
+)
+def test_a_wind_turbines_control_through_its_limits(name, changes):
+    compare(name, getattr(stepped, name.lower()), typical(name, **changes), TURNING)

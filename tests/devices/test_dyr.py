@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from bench import typical
 from common import DATA
 
 import cosim
@@ -66,3 +67,46 @@ def test_a_second_record_of_one_kind_is_refused(load):
 def test_a_user_model_is_named_with_or_without_a_unit(load):
     with pytest.raises(cosim.InputError, match=r"1 MYEXC \(user model\) and 1 MYPLANT \(user model\)"):
         load(ROUND + "2 'USRMDL' 1 'MYEXC' 4 0 0 1 0 0 5 /\n2 'USRBUS' 'MYPLANT' 504 0 0 1 0 0 5 /\n")
+
+
+FLAGS = {
+    "REGCA1": 1,
+    "REECA1": 6,
+    "REECB1": 5,
+    "REPCA1": 7,
+    "WTDTA1": 0,
+    "WTARA1": 0,
+    "WTPTA1": 0,
+    "WTTQA1": 1,
+}
+
+
+def fields(name):
+    return " ".join(map(str, typical(name).values()))
+
+
+def as_user_model(name, spelling=None):
+    counts = f"{FLAGS[name]} {len(typical(name)) - FLAGS[name]}"
+    return f"2 'USRMDL' 1 '{spelling or name[:-1] + 'U1'}' 101 1 {counts} 3 4\n{fields(name)} /\n"
+
+
+@pytest.mark.parametrize(("without", "plant"), [("REECA1", "REPCAU1"), ("REECB1", "repctau1")])
+def test_the_user_model_spellings_are_the_librarys_models(load, without, plant):
+    names = [name for name in FLAGS if name != without]
+    case = load(
+        INFINITE + "".join(as_user_model(name, plant if name == "REPCA1" else None) for name in names)
+    )
+    assert {d.model: d.parameters for d in case.devices if d.generator == 1} == {n: typical(n) for n in names}
+    assert models(load(f"{INFINITE}2 'REGCAU1' 1 {fields('REGCA1')} /")) == ["REGCA1"]
+
+
+def test_a_user_model_must_have_the_values_that_it_counts(load):
+    with pytest.raises(cosim.InputError, match="line 2: REGCAU1 counts 15 flags and parameters, and has 14"):
+        load(INFINITE + as_user_model("REGCA1").replace(" 0 /", " /"))
+
+
+def test_pss2b_is_read_in_the_order_of_psse(load):
+    tail = "0.11 0.12 0.13 0.14 0.15 0.16 0.08 -0.07 1.25 -1.2 0.1 -0.05"
+    case = load(f"{ROUND}{EXCITER}\n2 'PSS2B' 1 1 0 3 0 5 1 10 10 0 10 0 10 0.9 1 0.5 0.1 20 {tail} /")
+    names = ["T1", "T2", "T3", "T4", "T10", "T11", "VS1MAX", "VS1MIN", "VS2MAX", "VS2MIN", "VSTMAX", "VSTMIN"]
+    assert [case.device(1, "stabiliser").parameters[name] for name in names] == list(map(float, tail.split()))

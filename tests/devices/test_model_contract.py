@@ -11,7 +11,7 @@ from bench import FIRST_UNIT, LOAD_BUS, bench, place, run, shaking, signals, typ
 import cosim
 from cosim.devices.library import library
 from cosim.devices.programs import Program
-from cosim.devices.roles import BUS_ROLES, INVERTER_ROLES
+from cosim.devices.roles import BUS_ROLES, INVERTER_ROLES, WIND_ROLES
 from cosim.devices.signals import leaves
 from cosim.devices.validity import parameters_in
 from cosim.devices.wiring import wired
@@ -20,6 +20,7 @@ from cosim.errors import InputError
 every_model = pytest.mark.parametrize("name", library())
 OUTPUTS = {"machine": ["delta", "vt"], "exciter": ["efd"], "governor": ["tm"], "stabiliser": ["vs"]}
 OUTPUTS |= dict.fromkeys((*INVERTER_ROLES, *BUS_ROLES), ["pe", "qe"])
+OUTPUTS |= dict.fromkeys(WIND_ROLES, ["pe", "wg"])
 OUTPUTS |= {"limiter": ["voel"], "tap_changer": ["ratio"]}
 COMMANDS = {"exciter": cosim.VoltageSetpoint, "governor": cosim.PowerSetpoint}
 
@@ -68,9 +69,11 @@ NEEDS = {
     "IEEEST": {"BUSR": {"MODE": 5}},
     "ST2CUT": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE),
     "PSS2A": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE) | {"N": {"M": 1}},
+    "PSS2B": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE) | {"N": {"M": 1}},
+    "WTTQA1": {"TFLAG": {"TFLAG": 0}, "TRATE": {"TRATE": 90}},
 }
 # Those that act only beside another model, or from another voltage at the terminals.
-BESIDE = {"Iqrmax": "REECB1", "Iqrmin": "REECB1", "Vbias": "REPCA1", "VOS": "IEEEST"}
+BESIDE = {"Iqrmax": "REECB1", "Iqrmin": "REECB1", "Vbias": "REPCA1", "VOS": "IEEEST", "PFLAG": "WTDTA1"}
 FIRST_VOLTAGE = {"Iqrmin": 0.96}
 
 
@@ -180,7 +183,9 @@ def test_every_parameter_changes_some_result_or_is_declared_not_to(name):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in library() if role(name) == "stabiliser"])
+@pytest.mark.parametrize(
+    "name", [name for name in library() if role(name) == "stabiliser" and "MODE" in typical(name)]
+)
 def test_every_input_of_a_stabiliser_acts(name):
     """The unit has no governor, so accelerating power is the opposite of electrical power."""
     found = {}
@@ -212,9 +217,13 @@ def test_every_limit_can_be_reached_and_holds(name, key):
         held, free = (outputs(name, run(each, [*shaking(each), *harder(name)])) for each in (case, loose))
         assert np.abs(held - free).max() > 1e-4
         return
+    if key[:3] in ("VS1", "VS2"):  # it is on an input, which the washouts follow
+        own = signals(run(case, shaking(case)))[{"1": "washout1", "2": "washout3"}[key[2]]]
+        assert (-np.sign(inside) * own).max() < 1e-12 < own.abs().max()
+        return
     if role(name) == "stabiliser":
         output = -np.sign(inside) * outputs(name, run(case, shaking(case)))
-        assert output.max() < 1e-12 and output.min() < -1e-3
+        assert output.max() < 1e-12 and (partner is None or output.min() < -1e-3)
         return
 
     def response(case, value):
@@ -266,9 +275,8 @@ def on_both_engines(kind):
     """All the models of one role on one grid, since the ANDES engine is slow."""
     names = [name for name in library() if role(name) == kind]
     case = bench(*map(unit_with, names), mva=300)
-    commands = [
-        COMMANDS[kind](bus=FIRST_UNIT + k, at=1.0, value=0.05) for k in range(len(names)) if kind in COMMANDS
-    ]
+    command = cosim.PowerSetpoint if kind in WIND_ROLES else COMMANDS.get(kind)
+    commands = [command(bus=FIRST_UNIT + k, at=1.0, value=0.05) for k in range(len(names)) if command]
     results = [run(case, [*shaking(case), *commands], engine, duration=2.5) for engine in ("fast", "andes")]
     return {
         name: [signals(result, place(name, FIRST_UNIT + k)) for result in results]

@@ -106,20 +106,38 @@ def washout(time):
     return S * time / (1 + S * time) if time else 1
 
 
+@pytest.mark.parametrize("name", ["PSS2A", "PSS2B"])
 @pytest.mark.parametrize(("m", "n"), [(5, 1), (2, 4), (0, 1)])
-def test_pss2a_has_its_transfer_function(m, n):
-    p = typical("PSS2A", M=m, N=n)
+def test_a_stabiliser_with_two_inputs_has_its_transfer_function(name, m, n):
+    p = typical(name, M=m, N=n)
     ramp = ((1 + S * p["T8"]) / (1 + S * p["T9"]) ** m) ** n if m else 1
     tail = p["KS1"] * lead_lag(p["T1"], p["T2"]) * lead_lag(p["T3"], p["T4"])
+    tail *= lead_lag(p.get("T10", 0), p.get("T11", 0))
     first = washout(p["TW1"]) * washout(p["TW2"]) / (1 + S * p["T6"])
     second = washout(p["TW3"]) * washout(p["TW4"]) * p["KS2"] / (1 + S * p["T7"])
-    case = bench(unit_with("PSS2A", M=m, N=n))
-    np.testing.assert_allclose(frequency_response(case, "PSS2A", "speed", S), first * ramp * tail)
+    case = bench(unit_with(name, M=m, N=n))
+    np.testing.assert_allclose(frequency_response(case, name, "speed", S), first * ramp * tail)
     np.testing.assert_allclose(
-        frequency_response(case, "PSS2A", "electrical_power", S),
+        frequency_response(case, name, "electrical_power", S),
         second * (p["KS3"] * ramp - 1) * tail,
         atol=1e-12,
     )
+
+
+def test_stab2a_has_its_transfer_function():
+    p = typical("STAB2A", K2=1.2, K5=0.8)
+    expected = -((p["K2"] * washout(p["T2"])) ** 3) * (p["K3"] / (1 + S * p["T3"]) + p["K4"])
+    found = frequency_response(bench(unit_with("STAB2A", **p)), "STAB2A", "electrical_power", S)
+    np.testing.assert_allclose(found, expected * (p["K5"] / (1 + S * p["T5"])) ** 2)
+
+
+@pytest.mark.parametrize("zeros", [(), ("TA",), ("TF2",), ("TA", "TF2", "TR")])
+def test_ieeet2_has_its_transfer_function(zeros):
+    p = typical("IEEET2", SE1=0, SE2=0, **dict.fromkeys(zeros, 0))
+    regulator, feedback = p["KA"] / (1 + S * p["TA"]), S * p["KF"] / (1 + S * p["TF1"]) / (1 + S * p["TF2"])
+    expected = -regulator / (1 + regulator * feedback) / (p["KE"] + S * p["TE"]) / (1 + S * p["TR"])
+    found = frequency_response(bench(unit_with("IEEET2", **p)), "IEEET2", "voltage", S)
+    np.testing.assert_allclose(found, expected)
 
 
 @pytest.mark.parametrize("zeros", [(), ("A3", "A4"), ("A1", "A2"), ("A2", "A4"), ("A2", "A3", "A4", "A6")])

@@ -11,8 +11,19 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.fleet import Device, Fleet, terminal_wires
+from cosim.devices.kinds.inverter import TURBINE
 from cosim.devices.library import Model
-from cosim.devices.roles import ALL_ROLES, BUS_ROLES, EXCITER, GOVERNOR, INVERTER_ROLES, LOAD, MACHINE, SHUNT
+from cosim.devices.roles import (
+    ALL_ROLES,
+    BUS_ROLES,
+    DRIVE_TRAIN,
+    EXCITER,
+    GOVERNOR,
+    INVERTER_ROLES,
+    LOAD,
+    MACHINE,
+    SHUNT,
+)
 from cosim.devices.standard import steady_state, widen_limits
 from cosim.errors import InputError, at, listing
 from cosim.grid.equipment.attaching import load_notes
@@ -171,6 +182,9 @@ class OperatingPoint:
 
     def _on_generators(self, devices: Iterable[Device]) -> list[Fleet]:
         wires = terminal_wires(self.voltage[self._case.generator_bus], self.power)
+        wires |= {name: np.full(len(self.power), value) for name, value in TURBINE.items()}
+        driven = [device.generator for device in self._case.devices if device.role == DRIVE_TRAIN]
+        wires["has_drive_train"] = 1.0 * np.isin(np.arange(len(self.power)), driven)
         return _started(self._case, devices, wires, self.voltage)
 
     @cached_property

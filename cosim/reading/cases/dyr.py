@@ -21,6 +21,9 @@ from cosim.reading.text import read_text
 _EVENTS = ("TOGGLE", "TOGGLER", "FAULT", "ALTER")  # ANDES's additions to the format
 _BY_SPEED = ("GENROU", "GENROE", "GENSAL", "GENSAE")  # PSS/E's traces show it of these, and not of GENCLS
 _MODEL_NAME = re.compile(r"[A-Z]\w{3,}", re.IGNORECASE)  # a unit's ID or a circuit is shorter
+# Before PSS/E had WECC's models built in, they were user models. REPCTA1 is REPCA1 above a torque control.
+_WECC = ("REGCA", "REECA", "REECB", "REPCA", "WTDTA", "WTARA", "WTPTA", "WTTQA")
+_SPELLINGS = {f"{stem}U1": f"{stem}1" for stem in _WECC} | {"REPCTA1": "REPCA1", "REPCTAU1": "REPCA1"}
 _SAME_REACTANCE = 0.01  # relative; the two files round differently
 
 
@@ -59,6 +62,20 @@ def records(path: Path, notes: list[str] | None = None) -> Iterator[Record]:
             f"Line {listing(hiding)} of {path.name} has a record after a slash, where it is a comment. "
             "To use it, give it a line of its own."
         )
+
+
+def _plain(record: Record, models: dict[str, Model]) -> Record:
+    """That of a model which has another name here. USRMDL has the name after the ID, and then six numbers."""
+    is_user = record.text(1) == "USRMDL"
+    if (name := record.text(3 if is_user else 1)) not in _SPELLINGS:
+        return record
+    values = record.fields[10 if is_user else 3 :]
+    if is_user and (count := record.whole(6) + record.whole(7)) != len(values):
+        raise InputError(
+            f"{name} counts {count} flags and parameters, and has {len(values)}. Check the record."
+        )
+    name = name if find(name, models) else _SPELLINGS[name]
+    return Record(record.line, [record.fields[0], name, record.text(2), *values])
 
 
 def _device(record: Record, model: Model, unit: Unit, notes: list[str]) -> Device:
@@ -114,9 +131,9 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
     if not found:
         raise InputError(f"{path} holds no dynamic model. Check that it is the right file.")
     for record in found:
-        model = record.text(1)
-        declared = find(model, models)
         with at(f"{path}, line {record.line}"):
+            record = _plain(record, models)
+            declared = find(model := record.text(1), models)
             if model in _EVENTS:
                 draft.notes.append(f"The events in {path.name} are ignored. Give events in the scenario.")
             elif not any(letter.isalpha() for letter in model):

@@ -19,7 +19,6 @@ from cosim.devices.roles import (
     INVERTER_ROLES,
     LIMITER,
     MACHINE,
-    PLANT_CONTROL,
     ROLES,
     STABILISER,
     wire,
@@ -67,9 +66,8 @@ def idle_roles(by_role: dict[str, Device]) -> dict[str, str]:
         idle = dict.fromkeys(ROLES, "it is an inverter")
         if TAKEN[INVERTER][0] not in inverter.declared.diagram.rest_wires:  # type: ignore[union-attr]
             return idle | dict.fromkeys(INVERTER_ROLES[1:], f"{inverter.model} has its own controls")
-        return idle | (
-            {} if INVERTER_CONTROL in by_role else {PLANT_CONTROL: "the inverter has no electrical control"}
-        )
+        uncontrolled = () if INVERTER_CONTROL in by_role else INVERTER_ROLES[2:]
+        return idle | dict.fromkeys(uncontrolled, "the inverter has no electrical control")
     machine, idle = by_role[MACHINE], dict.fromkeys(INVERTER_ROLES, "it is a machine")
     if machine.parameters.get("H", 0) >= INFINITE_INERTIA:
         return idle | dict.fromkeys(ROLES[1:], "it is an infinite bus (H = 0)")
