@@ -7,8 +7,13 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
 
-MOST_ITERATIONS = 5000
+MOST_ITERATIONS = 8000
 _LEAST, _MOST = 0.03, 2.0
+# Aitken's rule takes the error to shrink along a line. Where inverters in a weak part of the grid lose active current
+# with the voltage, it circles instead: the magnitude drives the angle, and the angle the magnitude. Anderson's method
+# takes over after PATIENCE iterations, of which one with a short share, the sign of a circle, counts as several.
+PATIENCE, SHORT_SHARE, SHORT_COUNT = 300, 0.3, 15
+MEMORY, MOST_MIXED = 8, 150  # the corrections that it combines, and its iterations in one attempt
 
 
 def next_relaxation(share: float, overlap: float, square: float) -> float:

@@ -325,3 +325,19 @@ def test_a_grid_that_nothing_forms_is_refused(tmp_path):
     )
     with pytest.raises(cosim.InputError, match="gen1 can only follow a voltage"):
         simulate(case)
+
+
+@both_engines
+@pytest.mark.parametrize(("reactance", "depth"), [(0.9, 0.2), (1.0, 0.1), (1.0, 0.4)])
+def test_a_weak_grid_is_solved_where_the_active_current_falls_with_the_voltage(reactance, depth, engine):
+    """A plain iteration circles round these solutions. The inverter's currents and the line's drop must agree."""
+    case = bench(unit_with("REGCA1", Lvplsw=0, Lvpnt0=0.6))
+    case = cosim.load_case(case, overrides={"line2-11.x_pu": reactance})
+    result = run(case, [fault(LOAD_BUS, 0.02, 0.03, reactance=depth)], engine, duration=0.06)
+    own, data = signals(result).loc[0.04], result.data.sel(time=0.04)
+    near, far = (
+        complex(data.vm.sel(bus=b) * np.exp(1j * data.va.sel(bus=b))) for b in (FIRST_UNIT, LOAD_BUS)
+    )
+    current = complex(own["ip"] * (abs(near) - 0.6) / 0.2, -own["iq"]) * near / abs(near)
+    assert result.status == "completed" and 0.6 < abs(near) < 0.8
+    assert near - far == pytest.approx(1j * reactance * current, abs=1e-5)

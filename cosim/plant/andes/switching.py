@@ -10,13 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import optimize, sparse
 from scipy.sparse.linalg import splu
 
 from cosim.common.types import Array
-from cosim.plant.relaxation import MOST_ITERATIONS, next_relaxation
+from cosim.plant.relaxation import MOST_ITERATIONS, PATIENCE, next_relaxation
 
 _TOLERANCE = 1e-8  # pu
+_NEWTON = {"fatol": _TOLERANCE / 2, "maxiter": 30}
 PhasorMap = Callable[[Array], Array]
 
 
@@ -40,8 +41,14 @@ def _norton(model: Any) -> tuple[Array, Array, Array]:
 
 
 def _fixed_point(solve: PhasorMap, voltage: Array) -> Array:
+    def correction(parts: Array) -> Array:
+        return solve(parts.view(complex)).view(float) - parts
+
     share, last = 1.0, np.zeros_like(voltage)
-    for _ in range(MOST_ITERATIONS):
+    for iteration in range(1, MOST_ITERATIONS):
+        if iteration % PATIENCE == 0:  # it may be circling round a solution
+            found = optimize.root(correction, voltage.view(float), method="krylov", options=_NEWTON)
+            voltage = found.x.view(complex) if found.success else voltage
         change = solve(voltage) - voltage
         if not np.abs(change).max() > _TOLERANCE:
             break

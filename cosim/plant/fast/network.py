@@ -18,6 +18,7 @@ from cosim.grid.events.condition import Condition
 from cosim.grid.network.loads import by_parts, lowest_voltage, shares_of
 from cosim.grid.reduction import Reduction
 from cosim.plant.ambient import KNOT_SPACING
+from cosim.plant.relaxation import MEMORY
 
 # Saliency costs the sparse form several solves a stage, and the dense form grows with the cube of the machines.
 MOST_DENSE_MACHINES, MOST_DENSE_BUSES = 24, 150
@@ -95,13 +96,14 @@ class Sparse(NamedTuple):
     salient: Array  # the machines that need it
     drift: Array  # (VALUE or SLOPE, bus): load admittance beyond what is in the factors, or empty
     sensors: Array  # (sensor, 2): a place in the board, and the bus whose voltage goes there
-    work: Array  # (5, bus)
+    work: Array  # (6, bus)
     # With loads that are not impedances, or inverters, the rest is used in place of `guess`, `salient` and `drift`.
     machines: Array
     injectors: Array  # the inverters that are on, and the shunts and loads that have a model
     scaled: Array  # (load that has a model, 2): its unit, and its place in `loads`
     loads: Array  # of LOAD
     terms: Array  # of TERM
+    past: Array  # (2, MEMORY and then the latest, bus), for Anderson's method
 
 
 # The dense, the linear sparse and the nonlinear form. Two are None, and Numba then leaves their solvers out.
@@ -188,12 +190,13 @@ class FactoredNetwork:
             salient=_indices(np.flatnonzero(salient)),
             drift=np.zeros((0, 0), complex),
             sensors=sensors,
-            work=np.zeros((5, len(shunt)), complex),
+            work=np.zeros((6, len(shunt)), complex),
             machines=_indices(),
             injectors=_indices(),
             scaled=_indices(np.zeros((0, 2))),
             loads=np.zeros(0, LOAD),
             terms=np.zeros(0, TERM),
+            past=np.zeros((2, MEMORY + 1, len(shunt)), complex),
         )
 
     def between(self, knot: int, start: Array, end: Array, drifting: bool) -> Forms:

@@ -1,7 +1,8 @@
 """Solving the factored network where loads or inverters give currents that depend on the voltage.
 
 It is a fixed-point iteration with Aitken's relaxation. It moves as the voltages would if they lagged a little, so
-unlike Newton's method it cannot settle on the lower branch of a nose curve.
+unlike Newton's method it cannot settle on the lower branch of a nose curve. Where it circles round a solution,
+Anderson's method finds the centre.
 """
 
 from __future__ import annotations
@@ -21,6 +22,7 @@ from cosim.plant.fast.sparse_solving import (
     BASE,
     CHANGE,
     INJECTION,
+    KEPT,
     SWEPT,
     VOLTAGE,
     find_axes,
@@ -28,11 +30,15 @@ from cosim.plant.fast.sparse_solving import (
     read_sensors,
     sweep,
 )
-from cosim.plant.relaxation import MOST_ITERATIONS
+from cosim.plant.relaxation import MEMORY, MOST_ITERATIONS, MOST_MIXED, PATIENCE, SHORT_COUNT, SHORT_SHARE
 
 _V_REAL, _V_IMAG = INJECTOR_COLUMNS["v_real"], INJECTOR_COLUMNS["v_imag"]
 _ACTIVE_SCALE, _REACTIVE_SCALE = (INJECTOR_COLUMNS[name] for name in SCALES)
 _TOLERANCE, _TOLERANCE_OF_CHANGE = 1e-8, 1e-11  # pu of voltage; the second gives a frequency
+_LONGEST_MOVE = (
+    0.04  # pu, in a step of Anderson's method; a longer one jumps across the bends of an inverter's curves
+)
+_INDEPENDENT = 1e-3  # the least share of its length that a remembered change must have to itself
 
 _admittance_factor, _next_relaxation = inlined(loads.admittance_factor), inlined(relaxation.next_relaxation)
 _by_parts = inlined(loads.by_parts)
@@ -92,12 +98,70 @@ def _inject(devices: Devices, net: Sparse, x: Array, board: Array, currents: Arr
 
 
 @leaf
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k].real * second[k].real + first[k].imag * second[k].imag
+    return total
+
+
+@leaf
+def _add(target: Array, weight: float, source: Array) -> None:
+    for k in range(len(target)):
+        target[k] += weight * source[k]
+
+
+@leaf
+def _remember(net: Sparse, size: int) -> int:
+    """Add to `size` changes of the correction, which are kept orthonormal, and to those of the corrected voltage.
+
+    Returns how many there are now. The old ones are dropped if they fill the memory, or explain the new one.
+    """
+    voltage, change, turns, moves = net.work[VOLTAGE], net.work[CHANGE], net.past[0], net.past[1]
+    for new in (size % MEMORY, 0):
+        turn, move = turns[new], moves[new]
+        for bus in range(len(turn)):
+            turn[bus], move[bus] = change[bus] - turns[-1, bus], voltage[bus] + change[bus] - moves[-1, bus]
+        whole = math.sqrt(_dot(turn, turn))
+        for old in range(new):
+            part = _dot(turns[old], turn)
+            _add(turn, -part, turns[old])
+            _add(move, -part, moves[old])
+        length = math.sqrt(_dot(turn, turn))
+        if length > _INDEPENDENT * whole:
+            for bus in range(len(turn)):
+                turn[bus], move[bus] = turn[bus] / length, move[bus] / length
+            return new + 1
+    return 0
+
+
+@leaf
+def _mix(net: Sparse, size: int) -> None:
+    """A step of Anderson's method: to where that many remembered changes say that the correction is least."""
+    voltage, change, step, longest = net.work[VOLTAGE], net.work[CHANGE], net.work[SWEPT], _LONGEST_MOVE
+    for bus in range(len(voltage)):
+        step[bus], net.past[0, -1, bus], net.past[1, -1, bus] = (
+            change[bus],
+            change[bus],
+            voltage[bus] + change[bus],
+        )
+    for old in range(size):
+        _add(step, -_dot(net.past[0, old], change), net.past[1, old])
+    for bus in range(len(voltage)):
+        longest = max(longest, abs(step[bus].real) + abs(step[bus].imag))
+    _add(voltage, _LONGEST_MOVE / longest, step)
+
+
+@leaf
 def _settle(
     devices: Devices, net: Sparse, x: Array, board: Array, elapsed: float, from_base: bool, tolerance: float
 ) -> bool:
     voltage, swept, last, share = net.work[VOLTAGE], net.work[SWEPT], net.work[CHANGE], 1.0
     find_axes(net, board)
     _scale_loads(net, board, elapsed)
+    kept, patience, mixed, size = net.work[KEPT], PATIENCE, 0, 0
+    for bus in range(len(voltage)):
+        kept[bus] = voltage[bus]
     for iteration in range(MOST_ITERATIONS):
         _inject(devices, net, x, board, swept)
         for row in range(len(swept) * from_base):
@@ -112,11 +176,20 @@ def _settle(
             overlap += last[bus].real * turn.real + last[bus].imag * turn.imag
             square += turn.real**2 + turn.imag**2
             moved, last[bus] = max(moved, abs(change.real) + abs(change.imag)), change
+        if patience <= 0 and mixed < MOST_MIXED and moved > tolerance:
+            size = _remember(net, size) if mixed else 0
+            _mix(net, size)
+            mixed += 1
+            continue
         share = _next_relaxation(share, overlap, square) if iteration else 1.0
-        for bus in range(len(voltage)):
-            voltage[bus] += (share if moved > tolerance else 1.0) * last[bus]
+        _add(voltage, share if moved > tolerance else 1.0, last)
         if not moved > tolerance:
             return True
+        patience = PATIENCE if mixed else patience - (SHORT_COUNT if share < SHORT_SHARE else 1)
+        # Anderson's method starts from the guess, to stay on its branch. If it fails, Aitken's goes on where it was.
+        for bus in range(len(voltage) * (patience <= 0 or mixed > 0)):
+            voltage[bus], kept[bus] = kept[bus], kept[bus] if mixed else voltage[bus]
+        mixed = 0
     return False
 
 
