@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import Number, PathText, Settings, as_list
-from cosim.errors import at, listing
+from cosim.devices.roles import MACHINE
+from cosim.errors import InputError, at, listing
 from cosim.estimation.methods import model_of
+from cosim.estimation.running import Running
 from cosim.estimation.settings import Estimator
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.likeness import in_order_of
@@ -66,6 +68,25 @@ def assumed_case(
     with at("assumed"):
         _ = case.initial.notes
     return case
+
+
+def idle_overrides(assumed: Assumed, case: Case, estimators: Sequence[Running]) -> Iterator[str]:
+    """Notes on the overrides of devices that an estimator has no model of. `case` is the assumed one."""
+    unchanged = {*case.devices, *case.attached}
+    modelled = [(e, e.provided()[:, 0], model_of(e.settings)) for e in estimators if assumed.overrides]
+    for key in assumed.overrides:
+        try:
+            after = load_case(case, overrides={key: {"factor": 1.0}})
+        except InputError:  # it is a switch
+            continue
+        reached = [device for device in (*after.devices, *after.attached) if device not in unchanged]
+        for estimator, has, model in modelled if reached else ():
+            own = (d for d in reached if not d.site and has[d.generator])
+            if model and not any(model != "machine4" or device.role == MACHINE for device in own):
+                names = listing(
+                    dict.fromkeys(f"{d.model} of {case.unit_names[d.generator]}" for d in reached), "or", 3
+                )
+                yield f"{estimator.name}: [assumed] overrides {key}, but this estimator has no model of {names}."
 
 
 def assumed_noise(noise: Noise | str, channels: Channels, scada: Scada | None) -> NoiseSpecification:

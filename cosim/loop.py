@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.assumed import assumed_case, assumed_noise, told
+from cosim.assumed import assumed_case, assumed_noise, idle_overrides, told
 from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
@@ -102,6 +102,7 @@ class Loop:
             pmu.window,
             pmu.accuracy_class * (pmu.model == "field"),
         )
+        self._notes += idle_overrides(scenario.assumed, assumed, self.estimators)
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
         require_history(self.estimators, self._frames, min(scans, self._frames))
         self._controllers = start_controllers(

@@ -60,13 +60,9 @@ def _design(case: Case, units: tuple[int, ...], period: float, delay: float) -> 
 def _slots(linear: Linear, units: Units) -> tuple[Array, Array]:
     """Where estimators keep each state of the linear model, and the factor from their base to its."""
     places = {
-        (int(units.indices[unit]), group.model.role, name): (
-            group.slots[row, column],
-            group.scale[row, column],
-        )
-        for group in units.groups
-        for row, unit in enumerate(group.rows.tolist())
-        for column, name in enumerate(group.model.diagram.rates)
+        (unit, *key.split("/.")): (slots[row], units.scales[key][row])
+        for key, slots in units.slots.items()
+        for row, unit in enumerate(units.indices.tolist())
     }
     slots, scale = (
         np.array(  # the states of inverters, shunts and loads are not estimated, and count as at rest
@@ -100,7 +96,7 @@ class Damper:
         main = slots != NO_SLOT
         self._gain, self._place = (gain * scale)[:, main], (linear.unit[main], slots[main])
         self._rest = np.zeros((len(case.rating), units.width))
-        self._rest[units.indices] = units.at_rest(*units.case_terminals)[:, 0]
+        self._rest[units.indices] = units.at_rest(*units.case_terminals)
         self._rest[:, :N_STATES] = np.where(
             np.isfinite(case.initial.states), case.initial.states, self._rest[:, :N_STATES]
         )

@@ -118,14 +118,6 @@ class _Programs:
 _programs = cache(_Programs)
 
 
-def resting(model: Model, values: Values, shape: tuple[int, ...]) -> dict[str, Array]:
-    """A fleet's values started again, with other wires or parameters. Nothing is checked, and no limit is moved."""
-    diagram, programs = model.diagram, _programs(model)
-    started = {**values, **dict(zip(programs.started, programs.start(values, shape), strict=True))}
-    outputs = programs.motion(started, shape)[len(diagram.rates) :]
-    return started | {wire(name).name: row for name, row in zip(diagram.outputs, outputs, strict=True)}
-
-
 class Fleet:
     """`values` has an array for each parameter, constant, state and wire, under its leaf's name.
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.devices.derivatives import differentiate_each
 from cosim.devices.interpreter import CODES, interpret
 from cosim.devices.signals import Signal, apply, ordered
 from cosim.devices.signals import leaf as leaf_signal
@@ -55,31 +56,48 @@ class Program:
 
     def __init__(self, roots: Iterable[Signal]) -> None:
         roots = list(roots)
-        nodes = sorted(
-            ordered(roots), key=lambda node: (bool(node.args), node.op != "number" and not node.args)
-        )
+        nodes = sorted(ordered(roots), key=lambda node: (bool(node.args), node.op == "number"))
         slot = {node: position for position, node in enumerate(nodes)}
-        self._numbers = np.array([node.number for node in nodes if node.op == "number"], float)
+        self.numbers = np.array([node.number for node in nodes if node.op == "number"], float)
         self.names = [node.name for node in nodes if not node.args and node.op != "number"]
-        steps = [[CODES[n.op], *(slot[arg] for arg in n.args), 0, 0][:4] for n in nodes if n.args]
-        self._steps = np.array(steps, np.uint32).reshape(-1, 4)
-        self._roots = np.array([slot[root] for root in roots], np.uint32)
+        steps = [[CODES[n.op], *(slot[arg] for arg in (n.args * 3)[:3]), slot[n]] for n in nodes if n.args]
+        self.steps = np.array(steps, np.uint32).reshape(-1, 5)
+        self.rows = np.array([slot[root] for root in roots], np.uint32)
 
     def __call__(self, values: Mapping[str, Any], shape: int | tuple[int, ...]) -> Array:
         """(root, *shape). What cannot be computed is NaN or infinite, without a warning."""
         shape = (shape,) if isinstance(shape, int) else shape
-        if not len(self._roots):
+        if not len(self.rows):
             return np.empty((0, *shape))
         inputs, size = np.empty((len(self.names), *shape)), math.prod(shape)
         for row, name in enumerate(self.names):
             inputs[row] = values[name]
-        return self.on_rows(inputs.reshape(len(inputs), size)).reshape(len(self._roots), *shape)
+        return self.on_rows(inputs.reshape(len(inputs), size)).reshape(len(self.rows), *shape)
 
     def on_rows(self, inputs: Array) -> Array:
         """From a row for each of `names`."""
-        results = np.empty((len(self._roots), inputs.shape[1]))
-        interpret(self._numbers, inputs, self._steps, self._roots, results)
+        results = np.empty((len(self.rows), inputs.shape[1]))
+        interpret(self.numbers, inputs, self.steps, self.rows, results)
         return results
+
+    def differentiated(
+        self, values: Mapping[str, Array], seeds: Mapping[str, Array], devices: Array, columns: int
+    ) -> Array:
+        """(device, 1 + column, root), for these `devices`: the roots, and then their exact derivatives.
+
+        `values` are by device. `seeds` has the derivatives of the leaves that have any, (device, column).
+        """
+        if not columns:
+            return self({name: values[name][devices] for name in self.names}, len(devices)).T[:, None]
+        first = len(self.names) + len(self.numbers)
+        slots = np.zeros((len(devices), first + len(self.steps), 1 + columns))
+        slots[:, len(self.names) : first, 0] = self.numbers
+        for row, name in enumerate(self.names):
+            slots[:, row, 0] = values[name][devices]
+            if name in seeds:
+                slots[:, row, 1:] = seeds[name][devices]
+        differentiate_each(self.steps, slots)
+        return slots[:, self.rows].mT
 
 
 class Split:

@@ -9,8 +9,8 @@ from cosim.devices import stator
 from cosim.devices.kinds import KINDS
 from cosim.devices.kinds.inverter import TAKEN, TOLD, TURBINE
 from cosim.devices.library import Model
-from cosim.devices.roles import INVERTER, INVERTER_CONTROL, wire
-from cosim.devices.signals import ZERO, Signal, cos, jacobian, leaf, leaves, sin, substitute
+from cosim.devices.roles import ALL_ROLES, INVERTER, INVERTER_CONTROL, MACHINE, wire
+from cosim.devices.signals import ZERO, Signal, cos, leaf, leaves, sin, substitute
 
 # The wires that are read by a model which comes before the one that drives them.
 _HELD = ("field_voltage", "mechanical_power", *TAKEN[INVERTER], *TOLD, "speed_reference", "rotor_change")
@@ -66,14 +66,6 @@ class WiredUnit:
         unit = self.substituted({wire(name): current[name] for name in ("i_d", "i_q")})
         return WiredUnit(unit.rates, unit.values, unit.wires | current)
 
-    def slopes(self, kind: str) -> dict[tuple[Signal, Signal], Signal]:
-        """The derivative of each state's rate by each "state", "input" or "parameter", where it is not zero."""
-        states, by = list(self.rates), leaves(self.rates.values(), kind)
-        return {
-            (states[row], by[column]): value
-            for (row, column), value in jacobian(self.rates.values(), by).items()
-        }
-
 
 @cache
 def wired(*models: Model) -> WiredUnit:
@@ -101,3 +93,31 @@ def wired(*models: Model) -> WiredUnit:
     )
     undriven = map(wire, (*TAKEN[INVERTER], *TAKEN[INVERTER_CONTROL], *TURBINE))
     return unit.substituted({node: leaf("parameter", node.name) for node in undriven})
+
+
+@cache
+def at_rest(*models: Model) -> dict[Signal, Signal]:
+    """A wired unit's states, constants and wires, where it rests. A control that reads a bus is given the unit's.
+
+    They follow from the wires `magnitude` and `angle` of its voltage, `i_real` and `i_imag`, and `speed`.
+    """
+    size, angle, real, imaginary = map(wire, ("magnitude", "angle", "i_real", "i_imag"))
+    voltage, rest = (size * cos(angle), size * sin(angle)), {wire("voltage"): size}
+    rest[wire("electrical_power")] = voltage[0] * real + voltage[1] * imaginary
+    rest[wire("reactive_power")] = voltage[1] * real - voltage[0] * imaginary
+    for model in sorted(models, key=lambda model: ALL_ROLES.index(model.role)):
+        diagram = model.diagram
+        found = dict(zip(diagram.states, diagram.starts.values(), strict=True))
+        found |= {leaf("parameter", name): value for name, value in diagram.constants.items()}
+        found |= {wire(name): value for name, value in diagram.rest_wires.items()}
+        if model.role == MACHINE:  # its controls start from its outputs, but at the given speed
+            names = [name for name in diagram.outputs if name != "speed"]
+            outputs = substitute((diagram.outputs[name] for name in names), found)
+            found |= dict(zip(map(wire, names), outputs, strict=True))
+        changes = {node: in_role(model.role, node) for node in leaves(found.values(), "parameter")} | rest
+        changes |= {
+            n: voltage[n.name.endswith("imag")] for n in leaves(found.values(), "input") if "." in n.name
+        }
+        for node, value in zip(found, substitute(found.values(), changes), strict=True):
+            rest[node if node.op == "input" else in_role(model.role, node)] = value
+    return rest

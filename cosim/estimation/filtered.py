@@ -19,7 +19,7 @@ class Filtered:
         self._units = getattr(model, "units", np.zeros(0, int))
         self._neighbourhoods = None if getattr(model, "is_by_unit", False) else misfit.Neighbourhoods(setup)
         self._faults = ModelFaults(
-            setup, model.names, getattr(model, "machines", None), getattr(model, "units", None)
+            setup, model.names, *(getattr(model, n, None) for n in ("machines", "units", "devices"))
         )
 
     def update(self, frame: Frame) -> Estimate:

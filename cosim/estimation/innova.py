@@ -18,6 +18,7 @@ from cosim.estimation.filters.rules import Taylor
 from cosim.estimation.models.machine import MachineModel
 from cosim.estimation.models.network import NetworkModel, phasors_of, real_form
 from cosim.estimation.models.terminals import IM, NO_CURRENT, Terminals, terminal_phasors
+from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
 
 _SAME_CURRENT = 1e-4  # pu
@@ -68,14 +69,17 @@ class ImpliedTerminals(Terminals):
         self._shared, self._buses = ~alone[self.units], case.generator_bus[self.units]
         self.columns = np.full((len(self.units), 4), -1)
         self._least_current = NO_CURRENT * case.machines["rating"][self.units]
-        self._closed: Array | None = None
+        self._known: Condition | None = None
 
-    def follow(self, belief: Gaussian, unknown: Array, closed: Array) -> None:
+    def follow(self, belief: Gaussian, unknown: Array, known: Condition) -> None:
         """Take the first stage's result. `unknown` marks the buses that it has no estimate for."""
-        if closed is not self._closed:
-            own, sent = np.eye(len(unknown))[self._buses], self._case.network.admittance(closed)[self._buses]
+        if known is not self._known:
+            own, sent = (
+                np.eye(len(unknown))[self._buses],
+                known.tapped(self._case).admittance(known.closed)[self._buses],
+            )
             rows = np.stack([own, sent], axis=1).reshape(-1, len(unknown))
-            self._closed, self._slope, self._touches = closed, real_form(rows), rows != 0
+            self._known, self._slope, self._touches = known, real_form(rows), rows != 0
         phasor = np.where(self._touches @ unknown, np.nan, phasors_of(self._slope @ belief.mean[0]))
         std = np.sqrt(spread(self._slope, belief.covariance[0]).reshape(-1, 2).mean(axis=1))
         turn = np.minimum(std / np.fmax(np.abs(phasor), 1e-9), 1.0)
@@ -111,7 +115,7 @@ class TwoStage:
     def update(self, frame: Frame) -> Estimate:
         estimate, belief = self._network.update(frame), self._network.belief
         assert belief is not None
-        self._terminals.follow(belief, np.isnan(estimate.voltage), self._network.model.closed)
+        self._terminals.follow(belief, np.isnan(estimate.voltage), self._network.model.known)
         machines = self._machines.update(frame)
         estimate.states, estimate.std, estimate.further = machines.states, machines.std, machines.further
         assert estimate.misfit is not None and machines.misfit is not None

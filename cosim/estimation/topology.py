@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.errors import InputError
 from cosim.estimation.base import Setup
-from cosim.estimation.evidence.circuit import MAX_BUSES
+from cosim.estimation.evidence.circuit import MAX_BUSES, circuit_notes
 from cosim.estimation.evidence.multiple_model import MultipleModel
 from cosim.estimation.evidence.residual import Shunt
 from cosim.estimation.evidence.sensors import Sensors, phasor_columns
@@ -39,6 +39,11 @@ class Topology:
         firsts = setup.channels.subset(columns[:, 0])
         if not np.isin(firsts.quantity, ("vm", "vr")).any() or len(np.unique(firsts.device)) < 2:
             raise InputError("topology: infer needs the voltages and currents of two or more PMUs.")
+        setup.notes.extend(circuit_notes(case))
+        if case.initial.tap_fleets:
+            setup.notes.append(
+                "it cannot infer a move of a tap, and may take one that is not announced for another change."
+            )
         self._sensors, self._witness = (
             Sensors(setup, columns),
             Witness(case, firsts, setup.window_length, _LOAD_DRIFT),

@@ -10,10 +10,12 @@ from scipy.linalg.lapack import zgesv
 
 from cosim.common.compile import inlined
 from cosim.common.types import Array
+from cosim.devices.roles import BUS_ROLES
 from cosim.errors import ComputationError
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 from cosim.grid.network.branches import Network
+from cosim.grid.network.loads import by_parts
 
 
 @lru_cache(maxsize=2)
@@ -29,6 +31,17 @@ class Reduction:
         self._stator = condition.online / impedance
         self._own = np.diag(self._stator)
         self._load = condition.load_admittance(case)
+        # A shunt or a load that has a model is taken for the admittance that it is at rest.
+        for bank in (bank for bank in case.initial.injectors if bank.models[0].role in BUS_ROLES):
+            buses, scales = (
+                case.unit_bus[bank.units],
+                condition.scales(case, 0.0)[bank.units - len(case.rating)],
+            )
+            np.add.at(
+                self._load,
+                buses,
+                by_parts(-bank.power.conj() / np.abs(case.initial.voltage[buses]) ** 2, scales),
+            )
         self._injection = np.zeros((len(case.buses), len(impedance)), complex)
         self._injection[self._bus, np.arange(len(impedance))] = self._stator
         # A dark island has no source, so any shunt leaves it at zero volts and keeps the matrix regular.

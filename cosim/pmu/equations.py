@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
 from cosim.pmu.channels import Channels
 from cosim.pmu.quantities import PHASOR_QUANTITIES, Phasors
 
@@ -20,14 +21,15 @@ class NetworkEquations:
         self.usable = np.isin(channels.quantity, PHASOR_QUANTITIES) & [c.element != "gen" for c in channels]
         self._size, self._units = len(case.buses), len(case.rating)
         self._closed: Array | None = None
+        self._network: Network | None = None
 
-    def evaluate(self, voltage: Array, closed: Array) -> tuple[Array, Array]:
+    def evaluate(self, voltage: Array, closed: Array, network: Network | None = None) -> tuple[Array, Array]:
         """The values, and their derivatives by every angle and then every magnitude."""
         phasors, size, quantity = self._phasors, self._size, self._quantity
-        if closed is not self._closed:
-            self._closed = closed
+        if closed is not self._closed or network is not self._network:
+            self._closed, self._network = closed, network
             self._currents = phasors.currents(
-                np.eye(size, dtype=complex), np.zeros((size, self._units)), closed
+                np.eye(size, dtype=complex), np.zeros((size, self._units)), closed, network
             ).T
             # Each channel's own phasor, as a row that multiplies V.
             self._rows = np.eye(size, dtype=complex)[phasors.bus]

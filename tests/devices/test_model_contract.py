@@ -10,11 +10,8 @@ from bench import FIRST_UNIT, LOAD_BUS, bench, place, run, shaking, signals, typ
 
 import cosim
 from cosim.devices.library import library
-from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, INVERTER_ROLES, WIND_ROLES
-from cosim.devices.signals import leaves
 from cosim.devices.validity import parameters_in
-from cosim.devices.wiring import wired
 from cosim.errors import InputError
 
 every_model = pytest.mark.parametrize("name", library())
@@ -292,31 +289,6 @@ def test_the_engines_agree(name):
     assert np.ptp(andes[:0.09].to_numpy(), axis=0).max() < 1e-7
     assert errors.get("delta", 0) < 0.002 and errors.get("vt", 0) < volts
     assert (errors <= 0.03 * (fast.max() - fast.min()) + 1e-6).all(), errors
-
-
-@every_model
-@pytest.mark.parametrize("kind", ["state", "parameter"])
-def test_its_derivatives_are_the_finite_differences(name, kind):
-    case = bench(unit_with(name))
-    fleets = [fleet for fleet in case.initial.fleets if 1 in fleet.units]
-    unit, values, random = wired(*(fleet.model for fleet in fleets)), {}, np.random.default_rng(0)
-    for fleet in fleets:
-        own = {key: array[fleet.units == 1][0] for key, array in fleet.values.items()}
-        values |= own | {f"{fleet.model.role}/{key}": value for key, value in own.items()}
-    values |= {state.name: values[state.name] + 0.01 * random.normal() for state in unit.rates}
-    slopes, rates = unit.slopes(kind), Program(unit.rates.values())
-    exact = dict(zip(slopes, Program(slopes.values())(values, ()), strict=True))
-    codes = {
-        f"{role(name)}/{key}" for key, parameter in library()[name].parameters.items() if parameter.choices
-    }
-    # A value of zero may be one that switches a block off.
-    for by in (
-        leaf for leaf in leaves(unit.rates.values(), kind) if values[leaf.name] and leaf.name not in codes
-    ):
-        step = 1e-6 * max(abs(values[by.name]), 1e-3)
-        above, below = (rates(values | {by.name: values[by.name] + sign * step}, ()) for sign in (1, -1))
-        found = [exact.get((state, by), 0.0) for state in unit.rates]
-        np.testing.assert_allclose(found, (above - below) / (2 * step), rtol=1e-4, atol=1e-3, err_msg=by.name)
 
 
 @every_model

@@ -130,3 +130,57 @@ def test_a_slip_given_for_the_speed_is_explained():
 
     (note,) = simulate(estimators=[{"method": Slip}]).notes
     assert note.startswith("Slip: its omega left 0.5 to 1.5")
+
+
+def with_faults(case, method, *faults, **keys):
+    """The largest change that each fault makes to the estimates, and the notes on it."""
+    wrong = [
+        method | {"name": f"e{k}", "faults": [{"type": "parameter"} | own]} for k, own in enumerate(faults)
+    ]
+    run = simulate(case, duration=0.8, events=[fault(16, 0.2)], estimators=[method, *wrong], **keys)
+    change = np.nanmax(np.abs(run.data.estimate[1:].values - run.data.estimate[0].values), axis=(1, 2, 3))
+    return change, [" ".join(n for n in run.notes if n.startswith(f"{e['name']}: faults[0]")) for e in wrong]
+
+
+@pytest.mark.parametrize(
+    "method", [{"method": "ukf"}, {"method": "robust"}, {"method": "ekf", "model": "system"}]
+)
+def test_a_fault_acts_on_the_units_own_models_or_gets_a_note(method):
+    acting = [
+        {"parameter": name, "factor": 1.5} for name in ("gen34.KA", "gen34.Td20", "gen34.stabiliser.T1")
+    ]
+    idle = {
+        "has no KE": {"parameter": "gen34.KE", "factor": 2},
+        "D is already that": {"parameter": "gen34.D", "factor": 2},
+        "no such state": {"type": "prediction", "state": "gen34.rf", "value": 1},
+    }
+    change, notes = with_faults("ieee39-detailed", method, *acting, *idle.values())
+    assert change[:3].min() > 1e-4 and not any(notes[:3])
+    assert change[3:].max() < 1e-9 and all(cause in note for cause, note in zip(idle, notes[3:], strict=True))
+
+
+def test_a_fault_is_the_same_as_assuming_the_wrong_value():
+    keys = {"duration": 1, "events": [fault(16, 0.2)]}
+    faults = [{"type": "parameter", "parameter": "gen34.Td20", "value": 0.06}]
+    faulty = simulate("ieee39-detailed", estimators=[{"method": "ukf", "faults": faults}], **keys)
+    told = simulate(
+        "ieee39-detailed", estimators=[{"method": "ukf"}], assumed={"overrides": {"gen34.Td20": 0.06}}, **keys
+    )
+    np.testing.assert_allclose(faulty.data.estimate, told.data.estimate, atol=1e-6)
+
+
+def test_machine4_says_that_it_has_no_exciter():
+    faults = [{"parameter": name, "factor": 2} for name in ("H", "KA")]
+    keys = {"pmu": {"machine_signals": True}}
+    change, notes = with_faults("ieee39", {"method": "ckf", "model": "machine4"}, *faults, **keys)
+    assert change[0] > 1e-5 and not notes[0] and change[1] == 0 and "has no KA" in notes[1]
+
+
+def test_an_assumed_override_that_an_estimator_has_no_model_of_gets_a_note():
+    estimators = [{"method": "ukf"}, {"method": "arckf"}, {"method": "kf"}]
+    keys = {"pmu": {"machine_signals": True, "buses": "all"}, "loads": {"motor": 0.2}, "duration": 0.1}
+    overrides = {"gen2.KA": 30, "gen2.H": 5, "motor.H": 1, "governors": False}
+    notes = simulate("ieee9", estimators=estimators, assumed={"overrides": overrides}, **keys).notes
+    found = {(words[0], words[3]) for words in map(str.split, notes) if words[1] == "[assumed]"}
+    idle = {"ukf": ["motor.H"], "arckf": ["motor.H", "gen2.KA"], "kf": ["motor.H", "gen2.KA", "gen2.H"]}
+    assert found == {(f"{name}:", f"{key},") for name, own in idle.items() for key in own}

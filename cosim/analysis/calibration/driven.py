@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.analysis.calibration import stepping
 from cosim.analysis.calibration.events import Event
-from cosim.analysis.calibration.stepping import NUDGE, Drive, Model
+from cosim.analysis.calibration.stepping import Drive, Model
+from cosim.analysis.calibration.unknowns import Unknowns
 from cosim.common.types import Array
-from cosim.devices.roles import EXCITER, GOVERNOR
-from cosim.devices.states import DELTA, EFD, OMEGA, TURBINE
-from cosim.estimation.models.slots import P_REF, V_REF
-from cosim.estimation.models.units import Units
+from cosim.devices.playback import constants_of
+from cosim.devices.roles import EXCITER, GOVERNOR, wire
+from cosim.estimation.models.slots import EFD, P_REF, TURBINE, V_REF
+from cosim.estimation.models.units import Units, phasor_values
 from cosim.grid.equipment.case import Case
 from cosim.grid.network.branches import Network
 from cosim.grid.network.powerflow import SLACK, Schedule
 from cosim.pmu.channels import wrap
 
-Factors = dict[tuple[str, str], Array]  # by role and name: what a parameter is multiplied by in each variant
+_PHASORS = [wire(name).name for name in ("magnitude", "angle", "i_real", "i_imag")]
 
 
 def alone(case: Case, unit: int, voltage: complex, current: complex) -> Case:
@@ -68,58 +68,64 @@ class Driven:
     def __init__(self, case: Case, unit: int, event: Event) -> None:
         self.event, own = event, alone(case, unit, *event.start[:2])
         self.units, self.notes = Units(own, np.zeros(1, int)), own.initial.notes
-        self._groups = {group.model.role: position for position, group in enumerate(self.units.groups)}
+        self.roles = {device.role for device in own.devices}
         self.moved = {
             (device.role, name): float(now / value)
             for device in own.devices
             for name, value in device.parameters.items()
-            if value and (now := self.units.groups[self._groups[device.role]].values[name][0]) != value
+            if value and (now := self.units.values[f"{device.role}/{name}"][0]) != value
         }
-        slots = {int(slot) for slot in self.units.tables.slot[0] if slot >= 0}
-        slots |= {V_REF if EXCITER in self._groups else EFD, P_REF if GOVERNOR in self._groups else TURBINE}
+        slots = set(np.flatnonzero(self.units.owned_by("")).tolist())
+        slots |= {V_REF if EXCITER in self.roles else EFD, P_REF if GOVERNOR in self.roles else TURBINE}
         self.states, self.record = np.array(sorted(slots)), self.units.records[0]
         self.speed = 1 + event.start[2] / self.record["omega0"]
 
-    def _by_group(self, factors: Factors) -> dict[tuple[int, str], Array]:
-        factors = factors | {
-            key: (np.maximum if moved > 1 else np.minimum)(factors[key] / moved, 1.0)
-            for key, moved in self.moved.items()
-            if key in factors
-        }
-        return {(self._groups[role], name): by[:, None] for (role, name), by in factors.items()}
+    def _varied(
+        self, unknowns: Unknowns, theta: Array, places: Array
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The unit's values at θ, and their derivatives by these `places` of it."""
+        values, seeds = dict(self.units.values), {}
+        for q in (q for q in unknowns.quantities if q.place >= 0):
+            key, moved = f"{q.device.role}/{q.name}", self.moved.get((q.device.role, q.name), 1.0)
+            factor = np.exp(theta[q.place]) / moved
+            if (factor - 1) * (moved - 1) >= 0:  # a limit that was widened acts only beyond that
+                values[key] = values[key] * factor
+                seeds[key] = np.where(places == q.place, values[key][:, None], 0.0)
+        return values, seeds
 
-    def model(self, factors: Factors, variants: int, quickening: float = 1.0) -> Model:
-        """`quickening` is the most by which a time constant has shrunk."""
-        by_group, step = self._by_group(factors), self.record["longest_step"] / max(quickening / 1.5, 1.0)
-        constants, stators = (
-            self.units.constants_with(by_group, variants),
-            self.units.stators(by_group, variants),
+    def model(self, unknowns: Unknowns, theta: Array, places: Array) -> Model:
+        quickening = np.exp(
+            np.max(-theta[unknowns.is_time], initial=0.0)
+        )  # the most that a time constant has shrunk
+        constants = constants_of(self.units.kinds, True, *self._varied(unknowns, theta, places), len(places))
+        step = self.record["longest_step"] / max(quickening / 1.5, 1.0)
+        return Model(self.units.tables_with(True, constants[:, 0].copy()), constants[0], self.states, step)
+
+    def at_rest(
+        self, unknowns: Unknowns, theta: Array, places: Array | None, voltage: Array, current: complex
+    ) -> Array:
+        """(column, slot), from |V|, its angle and the current.
+
+        With `places`, its derivatives follow: by those, by the voltage's two parts, and by the current's.
+        """
+        values, seeds = self._varied(
+            unknowns, theta, np.zeros(0) if places is None else np.append(places, [-1] * 4)
         )
-        return Model(self.units.tables, constants[0], stators[0], self.states, step)
-
-    def at_rest(self, voltage: Array, angle: Array, current: Array, factors: Factors) -> Array:
-        """(variant, slot), from each variant's |V|, angle and current."""
-        phasors = (voltage * np.exp(1j * angle))[:, None], current[:, None]
-        state = self.units.at_rest(*phasors, self._by_group(factors), len(current), self.speed)[0]
-        state[:, DELTA], state[:, OMEGA] = angle + wrap(state[:, DELTA] - angle), self.speed
-        return np.ascontiguousarray(state)
+        values |= phasor_values(voltage[:1], np.array([current]), self.speed) | {_PHASORS[1]: voltage[1:]}
+        columns = 0 if places is None else len(places) + 4
+        seeds |= {name: np.eye(1, columns, columns - 4 + k) for k, name in enumerate(_PHASORS)}
+        return self.units.rest_slopes(values, seeds, columns)[0]
 
     def drive(self, voltage: Array, instant: Array) -> tuple[Drive, Array]:
         """With the doubt in its path."""
         event, (shape, doubt) = self.event, shapes(self.event, voltage)
-        instant = np.where(event.jumps, np.clip(instant, -NUDGE, 1.0), np.nan)
+        instant = np.where(event.jumps, np.clip(instant, 1e-6, 1.0), np.nan)
         return Drive(
             np.ascontiguousarray(voltage), np.diff(event.time), instant, shape, event.near_jump > 0
         ), doubt
 
-    def play(
-        self, model: Model, factors: Factors, drive: Drive, gains: Array, offset: Array
-    ) -> tuple[Array, Array]:
-        """From rest, with the first current multiplied by each of `gains`: the first's course, and each current.
-
-        `offset` is added to the first voltage's magnitude and angle.
-        """
+    def starts(self, unknowns: Unknowns, theta: Array, drive: Drive, gains: Array, offset: Array) -> Array:
+        """At rest, with the first current multiplied by each of `gains`, and `offset` added to |V| and its angle."""
         voltage, current, _ = self.event.start
-        angle = drive.voltage[0, 1] + wrap(np.angle(voltage) - drive.voltage[0, 1])
-        size, turn = (np.full(len(gains), part) for part in offset + [abs(voltage), angle])
-        return stepping.play(model, drive, self.at_rest(size, turn, current * gains, factors))
+        polar = offset + [abs(voltage), drive.voltage[0, 1] + wrap(np.angle(voltage) - drive.voltage[0, 1])]
+        return np.vstack([self.at_rest(unknowns, theta, None, polar, current * gain) for gain in gains])

@@ -15,10 +15,10 @@ import numpy as np
 from cosim.analysis.calibration import smoothing, stepping
 from cosim.analysis.calibration.driven import Driven
 from cosim.analysis.calibration.smoothing import Filtered, System
-from cosim.analysis.calibration.stepping import AT_END, AT_START, INSTANT, N_INPUTS, NUDGE, Model
+from cosim.analysis.calibration.stepping import AT_END, AT_START, INSTANT, N_INPUTS, Model
 from cosim.analysis.calibration.unknowns import Unknowns
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, OMEGA
+from cosim.estimation.models.slots import DELTA, OMEGA
 
 N_ERRORS = 2  # columns after the parameters': the fixed errors of gain and phase between the two transformers
 _INSTANT_STD = 0.3  # of a uniform instant
@@ -73,10 +73,11 @@ class Playback:
         drift = _ANGLE_DRIFT * np.sqrt(np.diff(self.event.time)) + _UNSEEN_TURN * self.event.jumps
         self._turn_std = drift * self.event.by_frequency
 
-    def _stably(self, thetas: Array, work: Callable[[Model], tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _stably(
+        self, theta: Array, places: Array, work: Callable[[Model], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
         """New values can make a model stiffer than the step that suited the given ones."""
-        quickening = np.exp(np.max(-thetas[0, self._unknowns.is_time], initial=0.0))
-        model = self.driven.model(self._unknowns.factors(thetas), len(thetas), quickening)
+        model = self.driven.model(self._unknowns, theta, places)
         for finer in (1, 3, 9):
             result = work(model._replace(longest_step=model.longest_step / finer))
             if (np.abs(result[0]) < _ABSURD).all():
@@ -104,14 +105,13 @@ class Playback:
         voltage, offset = (
             (voltage, np.zeros(2)) if error is None else (voltage + error, error[event.opening].mean(axis=0))
         )
-        drive, factors = self.driven.drive(voltage, instant)[0], self._unknowns.factors(theta[None])
-        each = np.ones(1) if gains is None else gains
-        states, current = self._stably(
-            theta[None], lambda model: self.driven.play(model, factors, drive, each, offset)
+        drive = self.driven.drive(voltage, instant)[0]
+        starts = self.driven.starts(
+            self._unknowns, theta, drive, np.ones(1) if gains is None else gains, offset
         )
-        return Course(states, voltage, instant, turns), voltage[:, 0] * np.exp(
-            1j * voltage[:, 1]
-        ) * current.conj()
+        states, current = self._stably(theta, np.zeros(0), lambda model: stepping.play(model, drive, starts))
+        power = voltage[:, 0] * np.exp(1j * voltage[:, 1]) * current.T.conj()
+        return Course(states, voltage, instant, turns), power
 
     def _noises(self) -> tuple[Array, Array, Array]:
         """By frame: a root of V's covariance; the share of V's error that is in I's; and what whitens the rest."""
@@ -131,14 +131,13 @@ class Playback:
         )
         return own, share, vectors.T * (self.has_current[:, None] / deviation)[:, :, None]
 
-    def _start(self, thetas: Array, course: Course, root: Array) -> tuple[Array, Array]:
+    def _start(self, theta: Array, places: Array, course: Course, root: Array) -> tuple[Array, Array]:
         """At rest on the first phasors, or as near to that as the event's opening shows."""
-        states, event, count = self.driven.states, self.event, len(thetas)
-        nudges = NUDGE * np.vstack([np.zeros((count, 4)), np.eye(4)])
-        factors = self._unknowns.factors(np.vstack([thetas, np.tile(thetas[0], (4, 1))]))
-        voltage, current = course.voltage[0] + nudges[:, :2], event.start[1] + nudges[:, 2:] @ [1, 1j]
-        rest = self.driven.at_rest(voltage[:, 0], voltage[:, 1], current, factors)[:, states]
-        slopes, n = (rest[1:] - rest[0]).T / NUDGE, len(states)
+        states, event, count = self.driven.states, self.event, 1 + len(places)
+        rest = self.driven.at_rest(self._unknowns, theta, places, course.voltage[0], event.start[1])[
+            :, states
+        ]
+        slopes, n = rest[1:].T, len(states)
         by_voltage = np.vstack([slopes[:, -4:-2], np.eye(2)])
         start = np.zeros((n + 2, count + N_ERRORS))
         start[:n, 0], start[:n, 1:count] = rest[0] - course.states[0, states], slopes[:, :-4]
@@ -162,12 +161,11 @@ class Playback:
     def linearise(self, theta: Array, places: Array, course: Course) -> Linear:
         """The state is the departure from the course: of the unit's states, and of the true voltage."""
         event, states = self.event, self.driven.states
-        thetas = theta + NUDGE * np.vstack([np.zeros(len(theta)), np.eye(len(theta))[places]])
         drive, path_doubt = self.driven.drive(course.voltage, course.instant)
         following, current = self._stably(
-            thetas, lambda model: stepping.linearise(model, drive, course.states)
+            theta, places, lambda model: stepping.linearise(model, drive, course.states)
         )
-        following, n, count = following.transpose(0, 2, 1), len(states), len(thetas)
+        n, count = len(states), 1 + len(places)
         by_input, (root, share, whiten) = following[:, :, 1 + n : 1 + n + N_INPUTS], self._noises()
         gained = _gained(course.turns)
         measured = event.polar[:, :2] - gained - course.voltage
@@ -205,7 +203,12 @@ class Playback:
         seen[:, :, :1] -= share @ measured[:, :, None]
         sensing[:, :, n:] -= share
         system = System(
-            *self._start(thetas, course, root[0]), transition, push, spread, whiten @ sensing, whiten @ seen
+            *self._start(theta, places, course, root[0]),
+            transition,
+            push,
+            spread,
+            whiten @ sensing,
+            whiten @ seen,
         )
         return Linear(theta, places, course, system, smoothing.run_filter(system))
 

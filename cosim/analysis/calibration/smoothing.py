@@ -13,6 +13,7 @@ import numpy as np
 
 from cosim.common.compile import compiled, inlined
 from cosim.common.types import Array
+from cosim.estimation.filters.sequential import add, dot, measure, propagate, times
 
 
 class System(NamedTuple):
@@ -34,46 +35,10 @@ class Filtered(NamedTuple):
 
 
 @inlined
-def _add_row(factor: float, source: Array, target: Array) -> None:
-    for j in range(np.uint64(len(source))):
-        target[j] += factor * source[j]
-
-
-@inlined
-def _add_product(left: Array, right: Array, out: Array) -> None:
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
-            if left[i, k] != 0:
-                _add_row(left[i, k], right[k], out[i])
-
-
-@inlined
 def _copy(source: Array, target: Array) -> None:
     for i in range(source.shape[0]):
         for j in range(np.uint64(source.shape[1])):
             target[i, j] = source[i, j]
-
-
-@inlined
-def _correct(system: System, out: Filtered, k: int, row: int, z: Array, p: Array) -> None:
-    h, gain, white, variance = system.sensing[k, row], out.gain[k, row], out.white[k, row], 1.0
-    for i in range(len(h)):
-        for j in range(len(h)):
-            gain[i] += p[i, j] * h[j]
-        variance += gain[i] * h[i]
-    out.deviation[k, row] = deviation = np.sqrt(variance)
-    for column in range(len(white)):
-        total = system.seen[k, row, column]
-        for i in range(len(h)):
-            total -= h[i] * z[i, column]
-        white[column] = total / deviation
-    for i in range(len(h)):
-        gain[i] /= deviation
-    for i in range(len(h)):
-        for column in range(np.uint64(len(white))):
-            z[i, column] += gain[i] * white[column]
-        for j in range(np.uint64(len(h))):
-            p[i, j] -= gain[i] * gain[j]
 
 
 @compiled
@@ -86,27 +51,29 @@ def run_filter(system: System) -> Filtered:
         np.empty((frames, n, columns)),
         np.zeros((frames, n, n)),
     )
-    z, p, half = np.empty((n, columns)), np.empty((n, n)), np.empty((n, n))
+    z, p, scratch = np.empty((n, columns)), np.empty((n, n)), np.empty((n, n))
     _copy(system.start, out.predicted[0])
-    _copy(system.covariance, out.covariance[0])
+    _copy(system.covariance, p)
     for k in range(frames):
         _copy(out.predicted[k], z)
-        _copy(out.covariance[k], p)
+        _copy(p, out.covariance[k])
         for row in range(rows):
-            _correct(system, out, k, row, z, p)
-        if k + 1 < frames:
-            a, spread, following = system.transition[k], system.spread[k], out.covariance[k + 1]
-            _copy(system.push[k], out.predicted[k + 1])
-            _add_product(a, z, out.predicted[k + 1])
-            half[:] = 0.0
-            _add_product(a, p, half)
-            _copy(half.T, p)
-            _add_product(a, p, following)
+            h, gain, white = system.sensing[k, row], out.gain[k, row], out.white[k, row]
+            out.deviation[k, row] = deviation = np.sqrt(measure(p, h, 1.0, gain))
+            times(h, z, white)
+            for column in range(columns):
+                white[column] = (system.seen[k, row, column] - white[column]) / deviation
             for i in range(n):
+                gain[i] /= deviation
+                add(z[i], gain[i], white)
+        if k + 1 < frames:
+            propagate(p, system.transition[k], scratch)
+            for i in range(n):
+                times(system.transition[k, i], z, out.predicted[k + 1, i])
+                add(out.predicted[k + 1, i], 1.0, system.push[k, i])
                 for j in range(i + 1):
-                    for noise in range(spread.shape[1]):
-                        following[i, j] += spread[i, noise] * spread[j, noise]
-                    following[j, i] = following[i, j]
+                    p[j, i] = p[i, j] = p[i, j] + dot(system.spread[k, i], system.spread[k, j])
+    return out
     return out
 
 
@@ -116,15 +83,11 @@ def _adjoints(system: System, filtered: Filtered, white: Array) -> Array:
     adjoints = np.zeros((frames, n))
     for k in range(frames - 1, -1, -1):
         own = adjoints[k]
-        for i in range(n if k + 1 < frames else 0):
-            for j in range(n):
-                own[j] += system.transition[k, i, j] * adjoints[k + 1, i]
+        if k + 1 < frames:
+            times(adjoints[k + 1], system.transition[k], own)
         for row in range(rows - 1, -1, -1):
-            unexplained = white[k, row]
-            for i in range(n):
-                unexplained -= filtered.gain[k, row, i] * own[i]
-            for i in range(n):
-                own[i] += system.sensing[k, row, i] * unexplained / filtered.deviation[k, row]
+            unexplained = white[k, row] - dot(filtered.gain[k, row], own)
+            add(own, unexplained / filtered.deviation[k, row], system.sensing[k, row])
     return adjoints
 
 

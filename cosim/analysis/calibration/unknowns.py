@@ -8,7 +8,6 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model
 from cosim.devices.parameters import Parameter
@@ -152,7 +151,3 @@ class Unknowns:
     def place_of(self, name: str) -> int:
         """That of one of the machine's parameters, or -1."""
         return next((q.place for q in self.quantities if q.name == name and q.device.role == MACHINE), -1)
-
-    def factors(self, thetas: Array) -> dict[tuple[str, str], Array]:
-        """By role and name, for each row of θ."""
-        return {(q.device.role, q.name): np.exp(thetas[:, q.place]) for q in self.quantities if q.place >= 0}

@@ -16,7 +16,6 @@ from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.devices.roles import EXCITER, STABILISER
 from cosim.errors import InputError, listing
-from cosim.estimation.models.unit_kernel import ORDER
 from cosim.grid.equipment.case import Case
 from cosim.grid.network.branches import BASE_MVA
 
@@ -146,7 +145,7 @@ def cause_of_misfit(case: Case, unit: int, event: Event, unknowns: Unknowns) -> 
 
 def hints(comparison: Comparison, is_free: bool) -> list[str]:
     """On a model that does not follow closely: where the residual is, and what the unit may have that it lacks."""
-    event, record, notes = comparison.event, comparison.playback.driven.record, []
+    event, roles, notes = comparison.event, comparison.playback.driven.roles, []
     squares = np.nan_to_num(np.abs(comparison.after - event.power) ** 2)
     if event.agreement < _AGREEMENT and (share := squares[event.is_sharp].sum() / squares.sum()) > 0.1:
         notes.append(
@@ -161,7 +160,7 @@ def hints(comparison: Comparison, is_free: bool) -> list[str]:
         notes.append("its angle was integrated from the frequency, whose lag alone can leave a residual.")
     if not is_free:
         notes.append("a fit with every parameter free shows whether other values would do.")
-    elif record["kernel"][ORDER.index(STABILISER)] < 0 <= record["kernel"][ORDER.index(EXCITER)]:
+    elif EXCITER in roles and STABILISER not in roles:
         notes.insert(0, "its model has no stabiliser. If the unit has one, add it.")
     return notes
 

@@ -12,6 +12,7 @@ from cosim.devices.signals import Signal, Value, cos, hypot, maximum, minimum, s
 
 POWERS = ("electrical_power", "reactive_power")
 SHOWN = {"vt": "voltage", "pe": "electrical_power", "qe": "reactive_power"}
+FREQUENCY_STATES = ("lagged_real", "lagged_imag")  # those by which a device senses it
 _FREQUENCY_LAG = 0.04  # s
 _MOST_DEVIATION = 0.1  # pu; a jump of the angle is no frequency
 _LEAST_VOLTAGE = 0.01  # pu, as a divisor
@@ -43,7 +44,7 @@ class Connection:
     def frequency(self) -> Signal:
         """Its deviation from nominal, in pu. A phasor that turns steadily leads its lag by the turn in that time."""
         lagged = []
-        for name, part in (("lagged_real", self.real), ("lagged_imag", self.imaginary)):
+        for name, part in zip(FREQUENCY_STATES, (self.real, self.imaginary), strict=True):
             lagged.append(state(name, start=part))
             derivative(lagged[-1], (part - lagged[-1]) / _FREQUENCY_LAG)
         square = maximum(lagged[0] ** 2 + lagged[1] ** 2, _LEAST_VOLTAGE**2)

@@ -71,7 +71,7 @@ class Balance:
     circuit: Circuit
 
     def __init__(self, case: Case, firsts: Channels, load_drift: float) -> None:
-        self._case, self._firsts = case, firsts
+        self._case, self._firsts, self.network = case, firsts, case.network
         self.loads = np.flatnonzero(case.initial.load_admittance)
         self._count = len(self.loads)
         self.connect(case.network.closed, case.initial.load_admittance)
@@ -82,7 +82,7 @@ class Balance:
 
     def connect(self, closed: Array, load: Array | None = None) -> None:
         self.circuit = circuit = Circuit(
-            self._case, self._firsts, closed, self.circuit.load if load is None else load
+            self._case, self._firsts, self.network, closed, self.circuit.load if load is None else load
         )
         self._by_load = np.ascontiguousarray(-circuit.injections[:, self.loads] * circuit.load[self.loads])
         self._load_voltages = circuit.voltages[self.loads]

@@ -12,7 +12,10 @@ import numpy as np
 from scipy.linalg import null_space
 
 from cosim.common.types import Array
+from cosim.devices.kinds.connection import FREQUENCY_STATES
+from cosim.errors import listing
 from cosim.grid.equipment.case import Case
+from cosim.grid.network.branches import Network
 from cosim.pmu.channels import Channels
 from cosim.pmu.quantities import Phasors
 
@@ -31,24 +34,41 @@ class Branches(NamedTuple):
     switching: Array  # (branch, end, relation): what opening or closing it does to the parity
 
 
+def dynamic_buses(case: Case) -> Array:
+    """Those with a motor, a compensator or the like. Its current is no admittance's, so it is free as a generator's."""
+    own = (d for d in case.at_buses if d.declared and set(d.declared.diagram.rates) - set(FREQUENCY_STATES))
+    return np.unique(case.unit_bus[[device.generator for device in own]])
+
+
+def circuit_notes(case: Case) -> list[str]:
+    buses = case.buses[dynamic_buses(case)]
+    note = (
+        f"the network check lacks the motors or shunts at bus {listing(buses, most=5)}, and sees less there."
+    )
+    return [note] * bool(buses.size)
+
+
 class Circuit:
     """`firsts` has a channel of each phasor. `load` is an admittance a bus."""
 
-    def __init__(self, case: Case, firsts: Channels, closed: Array, load: Array) -> None:
-        self._network, self.closed, self.load = case.network, closed, load
-        admittance, phasors = case.network.admittance(closed) + np.diag(load + _LEAK), Phasors(case, firsts)
+    def __init__(self, case: Case, firsts: Channels, network: Network, closed: Array, load: Array) -> None:
+        self._network, self.closed, self.load = network, closed, load
+        admittance, phasors = network.admittance(closed) + np.diag(load + _LEAK), Phasors(case, firsts)
         sources, leading = np.unique(case.generator_bus, return_index=True)
-        inner, others = (
-            np.setdiff1d(np.arange(len(load)), sources),
-            np.setdiff1d(np.arange(len(case.rating)), leading),
+        dynamic = dynamic_buses(case)
+        shared, unknown = (
+            leading[np.isin(sources, dynamic)],
+            np.append(sources, np.setdiff1d(dynamic, sources)),
         )
+        inner = np.setdiff1d(np.arange(len(load)), unknown)
+        others = np.setdiff1d(np.arange(len(case.rating)), leading)
         self.impedance = np.zeros(admittance.shape, complex)
         self.impedance[np.ix_(inner, inner)] = np.linalg.inv(admittance[np.ix_(inner, inner)])
-        spread = np.eye(len(load))[:, sources] - self.impedance @ admittance[:, sources]
+        spread = np.eye(len(load))[:, unknown] - self.impedance @ admittance[:, unknown]
 
         def measured(voltage: Array, generated: Array) -> Array:
             """(phasor, case), from (case, bus) and (case, generator)."""
-            both = np.hstack([voltage, phasors.currents(voltage, generated, closed)])
+            both = np.hstack([voltage, phasors.currents(voltage, generated, closed, network)])
             return both[:, np.where(phasors.current_of < 0, phasors.bus, len(load) + phasors.current_of)].T
 
         def response(voltage: Array, injected: Array) -> Array:
@@ -59,12 +79,13 @@ class Circuit:
         # Units that share a bus may share its current in any way.
         shifts = np.eye(len(case.rating), dtype=complex)[others]
         shifts[np.arange(len(others)), leading[np.searchsorted(sources, case.generator_bus[others])]] = -1
+        shifts = np.vstack([shifts, np.eye(len(case.rating))[shared]])
         free = np.hstack(
-            [response(spread, 0 * spread), measured(np.zeros((len(others), len(load)), complex), shifts)]
+            [response(spread, 0 * spread), measured(np.zeros((len(shifts), len(load)), complex), shifts)]
         )
         self.parity = null_space(free.conj().T, rcond=1e-9).conj().T
         self.injections = self.parity @ response(self.impedance, np.eye(len(load)))
-        self.voltages = spread @ _sources_from_phasors(case, sources, free, phasors)[: len(sources)]
+        self.voltages = spread @ _sources_from_phasors(case, unknown, free, phasors)[: len(unknown)]
         self._prepare_switchings(firsts)
 
     def _prepare_switchings(self, firsts: Channels) -> None:

@@ -12,8 +12,7 @@ from cosim.common.types import Array
 from cosim.errors import at
 from cosim.estimation.base import Setup
 from cosim.estimation.evidence import noise
-from cosim.estimation.models.terminals import read_polar
-from cosim.estimation.models.unit_kernel import wrapped
+from cosim.estimation.models.terminals import read_polar, wrapped
 from cosim.pmu.frames import Frame
 
 JUMP = 5.0  # standard deviations of a sample's move

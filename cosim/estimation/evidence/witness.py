@@ -65,7 +65,7 @@ class Witness:
         self.balance, self.candidates = Balance(case, firsts, load_drift), Candidates(case, firsts)
         self.inquiry, self.shunts = Inquiry(), dict[int, Shunt]()
         self.fits = self.is_unsettled = False
-        self._announced, self._window = Condition.initial(case), window
+        self._case, self._announced, self._window = case, Condition.initial(case), window
         self._mended = np.where(self.candidates.is_voltage, case.initial.voltage[firsts.device], 0j)
         # The last frame, the last that fitted, and the first of the grid's present change.
         self._time = self._fitted = self._unsettled = math.nan
@@ -85,7 +85,7 @@ class Witness:
         self._quietest = min(self._quietest, power)
 
     def _follow(self, frame: Frame) -> float:
-        """The clock, and announced switchings and loads, but not faults. Returns the seconds since the last frame."""
+        """The clock, and what is announced, but for faults. Returns the seconds since the last frame."""
         elapsed = 0.0 if math.isnan(self._time) else frame.time - self._time
         self._time, self._frames = frame.time, self._frames + 1
         fading = math.exp(-elapsed / _CALMING)
@@ -94,12 +94,13 @@ class Witness:
         if frame.changes:
             was, now, circuit = self._announced, frame.changes[-1].condition, self.balance.circuit
             self._announced = now
-            if (switched := was.closed != now.closed).any() or (was.load != now.load).any():
+            if not now.same_branches(was) or (was.load != now.load).any():
+                self.balance.network = now.tapped(self._case)
                 load = by_parts(
                     circuit.load,
                     _ratio(now.load.real, was.load.real) + 1j * _ratio(now.load.imag, was.load.imag),
                 )
-                self.balance.connect(np.where(switched, now.closed, circuit.closed), load)
+                self.balance.connect(np.where(was.closed != now.closed, now.closed, circuit.closed), load)
         return elapsed
 
     def skip(self, frame: Frame) -> None:

@@ -8,9 +8,8 @@ import numpy as np
 
 from cosim.common.arrays import unknown
 from cosim.common.types import Array
-from cosim.devices.states import N_STATES
 from cosim.estimation.base import Estimate
-from cosim.estimation.models.slots import FURTHER
+from cosim.estimation.models.slots import FURTHER, REPORTED
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
@@ -59,7 +58,7 @@ class Known:
         estimate, width = Estimate(self._case), self._reported.shape[1]
         estimate.states[self._rows, :width] = mean[:, :width] * self._shown
         estimate.std[self._rows, :width] = std[:, :width] * self._shown
-        if mean.shape[1] > N_STATES:
+        if mean.shape[1] > REPORTED:
             estimate.further = unknown((len(estimate.states), mean.shape[1] - FURTHER))
             estimate.further[self._rows] = mean[:, FURTHER:] * self._shown[:, :1]
         return estimate

@@ -12,7 +12,6 @@ import math
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, ED1, OMEGA
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models import machine_kernel as kernel
@@ -20,7 +19,7 @@ from cosim.estimation.models import priors
 from cosim.estimation.models.base import Tuning
 from cosim.estimation.models.known import Known
 from cosim.estimation.models.priors import Priors
-from cosim.estimation.models.slots import P_REF, V_REF
+from cosim.estimation.models.slots import DELTA, ED1, OMEGA, P_REF, V_REF
 from cosim.estimation.models.stand_ins import simplifications
 from cosim.estimation.models.terminals import IM, VM, Terminals
 from cosim.estimation.models.units import Units
@@ -52,8 +51,7 @@ class MachineBank:
         previous, self.dt = self.dt, 0.0 if self.gap else elapsed
         if abs(self.dt - previous) > 1e-9:
             self.jump_variance = self.priors.jump_std(self.dt) ** 2
-        self.units.follow_records()
-        self.units.records["v_offset"], self.units.records["p_offset"] = self.known.hear(frame, self.dt)
+        self.units.command(self.known.hear(frame, self.dt))
 
     def variance(self, jump: Array | None = None) -> Array:
         """The diagonal of Q. `jump` is the square of any jump in the current."""
@@ -65,7 +63,7 @@ class MachineBank:
     def starting_phasors(self, values: Array) -> tuple[Array, Array, Array]:
         """The voltage and current to start from, and where they are this frame's and not the case's."""
         voltage, current = (values[:, ::2] * np.exp(1j * values[:, 1::2])).T
-        seen = np.isfinite(self.units.at_rest(voltage, current)[:, 0, DELTA]) & (values[:, VM] > 0.01)
+        seen = np.isfinite(self.units.at_rest(voltage, current)[:, DELTA]) & (values[:, VM] > 0.01)
         voltage, current = np.where(seen, (voltage, current), self.units.case_terminals)
         return voltage, current, seen
 
@@ -73,7 +71,7 @@ class MachineBank:
         """A start for the `chosen` units from this frame. Without it, it is the case's at an unknown angle."""
         voltage, current, seen = self.starting_phasors(values)
         self.units.settle_at(voltage, current, chosen)
-        mean, std = self.units.at_rest(voltage, current)[:, 0], self.priors.start_std.copy()
+        mean, std = self.units.at_rest(voltage, current), self.priors.start_std.copy()
         mean[:, [V_REF, P_REF]] -= self.known.offsets().T
         std[~seen, DELTA] = 1.5 * LOST
         belief = self.tuning.first(mean, std) if first else Gaussian(mean, diagonal((3 * std) ** 2))
@@ -88,8 +86,8 @@ class MachineModel:
     def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
         self._bank = bank = MachineBank(setup, terminals=terminals)
         self.names, self.columns = bank.units.names, bank.terminals.columns
-        self.units, self.machines = bank.units.indices, bank.units.machines
-        self._drives = np.zeros(len(self.units), kernel.DRIVE)
+        self.units, self.machines, self.devices = bank.units.indices, bank.units.machines, bank.units
+        self._drives = np.zeros(len(self.units), kernel.INPUT)
         # Left to itself, a machine is stable behind a given voltage but not behind a given current.
         self._prefers_voltage = setup.settings.method == "open_loop"
         self._last_change = np.zeros(len(self.units), complex)
@@ -176,12 +174,13 @@ class MachineModel:
         return Observation(rows, variance)
 
     def predict(self, points: Array) -> Array:
-        return kernel.predict(
-            self._bank.units.tables, self._drives, np.ascontiguousarray(points), self._bank.dt
-        )
+        units, points = self.devices, np.ascontiguousarray(points)
+        by_voltage = kernel.BY_VOLTAGE in self._drives["mode"]
+        given = units.records, self._drives, points, self.observe(points) if by_voltage else points
+        return kernel.predict(units.tables(), units.tables(by_voltage), *given, self._bank.dt)
 
     def observe(self, points: Array) -> Array:
-        return kernel.observe(self._bank.units.tables, np.ascontiguousarray(points), self._measured)
+        return kernel.observe(self.devices.tables(), np.ascontiguousarray(points), self._measured)
 
     def estimate(self, belief: Gaussian) -> Estimate:
         return self._bank.known.estimate(belief.mean, belief.std)

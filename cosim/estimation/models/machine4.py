@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from cosim.common.compile import compiled
+from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
 from cosim.devices.standard import fastest_time_constant, steady_state
 from cosim.devices.states import DELTA, EFD, N_STATES, OMEGA, STATES, TURBINE
@@ -16,9 +17,8 @@ from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models import priors
 from cosim.estimation.models.base import Tuning, unwrapped
 from cosim.estimation.models.known import Known
-from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals, terminal_phasors
+from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals, terminal_phasors, to_rotor
 from cosim.estimation.models.two_axis import rates, reductions, stator_voltage
-from cosim.estimation.models.unit_kernel import steps_of, to_rotor
 from cosim.estimation.models.units import LONGEST_STEP
 from cosim.pmu.channels import MACHINE_SIGNALS, wrap
 from cosim.pmu.frames import Frame

@@ -8,26 +8,12 @@ from typing import Any
 import numpy as np
 
 from cosim.common.compile import compiled, inlined
+from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, OMEGA
-from cosim.estimation.models import unit_kernel
-from cosim.estimation.models.slots import I_D, I_Q
-from cosim.estimation.models.unit_kernel import (
-    DELTA_WIRE,
-    FIRST,
-    FIRST_CHANGE,
-    I_D_WIRE,
-    I_Q_WIRE,
-    SECOND,
-    SECOND_CHANGE,
-    STATE,
-    V_D_WIRE,
-    V_Q_WIRE,
-    Tables,
-    current_behind,
-    to_rotor,
-    wrapped,
-)
+from cosim.devices import playback
+from cosim.devices.playback import CHANGE, DRIVE, DURATION, MOTION, TERMINAL, Tables
+from cosim.estimation.models.slots import DELTA, I_D, I_Q, OMEGA
+from cosim.estimation.models.terminals import IM, VA, VM, to_rotor, wrapped
 
 # The disturbances, counted from a point's end: the noise of the input's magnitude and angle, and when in the
 # step it jumped.
@@ -35,7 +21,7 @@ MAGNITUDE_NOISE, ANGLE_NOISE, TIMING_NOISE = range(-3, 0)
 N_DISTURBANCES = 3
 
 BY_CURRENT, BY_VOLTAGE, COASTING = range(3)
-DRIVE = np.dtype(
+INPUT = np.dtype(
     [
         ("mode", np.int64),
         ("magnitude", float),  # of the input phasor at the end of the step
@@ -48,69 +34,57 @@ DRIVE = np.dtype(
 
 
 @inlined
-def _input(drive: Any, point: Array) -> tuple[float, float]:
-    return (
-        drive.magnitude + drive.magnitude_std * point[MAGNITUDE_NOISE],
-        drive.angle + drive.angle_std * point[ANGLE_NOISE],
-    )
-
-
-@inlined
-def _plan(drive: Any, point: Array, wires: Array, path: Array, end_delta: float) -> None:
-    """`end_delta` is where the rotor is foreseen to end."""
-    magnitude, angle = _input(drive, point)
-    path[FIRST], path[SECOND] = point[I_D], point[I_Q]
-    if drive.mode == BY_VOLTAGE:
-        load_angle = math.atan2(wires[V_D_WIRE], wires[V_Q_WIRE])
-        path[FIRST], path[SECOND] = math.hypot(wires[V_D_WIRE], wires[V_Q_WIRE]), point[DELTA] - load_angle
-        path[FIRST_CHANGE] = magnitude - path[FIRST]
-        path[SECOND_CHANGE] = end_delta - point[DELTA] + wrapped(angle - end_delta + load_angle)
-    elif drive.mode == BY_CURRENT:
-        i_d, i_q = to_rotor(magnitude, angle, end_delta)
-        path[FIRST_CHANGE], path[SECOND_CHANGE] = i_d - point[I_D], i_q - point[I_Q]
-    else:
-        path[FIRST_CHANGE] = drive.magnitude_std * point[MAGNITUDE_NOISE]
-        path[SECOND_CHANGE] = drive.magnitude_std * point[ANGLE_NOISE]
-    lead = drive.lead_std * point[TIMING_NOISE]
-    path[FIRST] += lead * path[FIRST_CHANGE]
-    path[SECOND] += lead * path[SECOND_CHANGE]
-
-
-@inlined
-def _end_current(unit: Any, drive: Any, point: Array, wires: Array, path: Array) -> tuple[float, float]:
-    magnitude, angle = _input(drive, point)
-    if drive.mode == BY_VOLTAGE:
-        return current_behind(unit, wires, magnitude, angle)
-    if drive.mode == BY_CURRENT:
-        return to_rotor(magnitude, angle, wires[DELTA_WIRE])
-    return point[I_D] + path[FIRST_CHANGE], point[I_Q] + path[SECOND_CHANGE]
+def _end(drive: Any, point: Array, delta: float) -> tuple[float, float]:
+    """The input at the end of the step, where the rotor is at `delta`: (|V|, θ) or (Id, Iq)."""
+    first, second = drive.magnitude_std * point[MAGNITUDE_NOISE], point[ANGLE_NOISE]
+    if drive.mode == COASTING:
+        return point[I_D] + first, point[I_Q] + drive.magnitude_std * second
+    first, second = drive.magnitude + first, drive.angle + drive.angle_std * second
+    return (first, second) if drive.mode == BY_VOLTAGE else to_rotor(first, second, delta)
 
 
 @compiled
-def predict(tables: Tables, drives: Array, points: Array, dt: float) -> Array:
-    """(machine, point, slot and disturbance) to (machine, point, slot)."""
-    count = points.shape[1]
-    out, work = points[:, :, :-N_DISTURBANCES].copy(), unit_kernel.new_work(tables, count)
-    for index in range(len(drives)):
-        unit, drive, own = tables.units[index], drives[index], points[index]
-        end_delta = own[:, DELTA] + unit.omega0 * (own[:, OMEGA] - 1.0) * dt
-        unit_kernel.set_constants(unit, tables.constants[index], work, count, 0, count)
+def predict(
+    by_current: Tables,
+    by_voltage: Tables,
+    units: Array,
+    drives: Array,
+    points: Array,
+    before: Array,
+    dt: float,
+) -> Array:
+    """(machine, point, slot and disturbance) to (machine, point, slot).
+
+    `before` is what `observe` makes of the points. Only a machine that its voltage drives needs it.
+    """
+    count, out = points.shape[1], points[:, :, :-N_DISTURBANCES].copy()
+    work, delta = np.empty((max(by_current.height, by_voltage.height), count)), np.empty(count)
+    for k in range(len(drives)):
+        drive, own = drives[k], points[k]
+        tables = by_voltage if drive.mode == BY_VOLTAGE else by_current
+        playback.set_constants(tables, k, tables.constants[k], work, False)
+        for p in range(count):  # where the rotor is foreseen to end
+            delta[p] = own[p, DELTA] + units[k].omega0 * (own[p, OMEGA] - 1.0) * dt
         # The current in the rotor's frame depends on where the rotor ends, so go twice.
         for _ in range(2 if drive.mode == BY_CURRENT else 1):
-            unit_kernel.load(tables, index, own, work)
-            if drive.mode == BY_VOLTAGE:
-                unit_kernel.source(tables, index, work, STATE, count)
-                unit_kernel.terminal(tables, index, work, STATE, count)
-            for k in range(count):
-                _plan(drive, own[k], work.board[k], work.path[k], end_delta[k])
-            unit_kernel.integrate(tables, index, work, count, drive.mode == BY_VOLTAGE, dt)
-            for k in range(count):
-                end_delta[k] = work.board[k, DELTA_WIRE]
-        for k in range(count):
-            wires = work.board[k]
-            wires[I_D_WIRE], wires[I_Q_WIRE] = _end_current(unit, drive, own[k], wires, work.path[k])
-        unit_kernel.rates(tables, index, work, STATE, count)
-        unit_kernel.store(tables, index, out[index], work)
+            playback.load(tables, k, own, work, False)
+            for p in range(count):
+                start, end = (own[p, I_D], own[p, I_Q]), _end(drive, own[p], delta[p])
+                if drive.mode == BY_VOLTAGE:
+                    start = before[k, p, VM], before[k, p, VA]
+                    foreseen = start[1] + delta[p] - own[p, DELTA]
+                    end = end[0], foreseen + wrapped(end[1] - foreseen)
+                for part in range(2):
+                    work[CHANGE + part, p] = change = end[part] - start[part]
+                    work[DRIVE + part, p] = start[part] + drive.lead_std * own[p, TIMING_NOISE] * change
+                work[DURATION, p] = dt
+            playback.play(tables, k, work, False, steps_of(units[k].longest_step, dt))
+            for p in range(count):
+                delta[p] = work[tables.units[k].delta][p]
+        for p in range(count):
+            work[DRIVE, p], work[DRIVE + 1, p] = _end(drive, own[p], delta[p])
+        playback.work_out(tables, k, work, False, MOTION)
+        playback.store(tables, k, out[k], work, False)
     return out
 
 
@@ -118,17 +92,16 @@ def predict(tables: Tables, drives: Array, points: Array, dt: float) -> Array:
 def observe(tables: Tables, points: Array, measured: Array) -> Array:
     """|V|, its angle, |I| and its angle. The angles are on the branch nearest the measurement."""
     count = points.shape[1]
-    out, work = np.empty((len(points), count, 4)), unit_kernel.new_work(tables, count)
-    for index in range(len(points)):
-        unit_kernel.set_constants(tables.units[index], tables.constants[index], work, count, 0, count)
-        unit_kernel.load(tables, index, points[index], work)
-        unit_kernel.source(tables, index, work, STATE, count)
-        unit_kernel.terminal(tables, index, work, STATE, count)
-        for k in range(count):
-            wires = work.board[k]
-            for row, d, q in ((0, wires[V_D_WIRE], wires[V_Q_WIRE]), (2, wires[I_D_WIRE], wires[I_Q_WIRE])):
-                near = out[index, 0, row + 1] if k else measured[index, row + 1]
+    out, work = np.empty((len(points), count, 4)), np.empty((tables.height, count))
+    for k in range(len(points)):
+        playback.set_constants(tables, k, tables.constants[k], work, False)
+        playback.load(tables, k, points[k], work, False)
+        playback.work_out(tables, k, work, False, TERMINAL)
+        v_d, v_q = work[tables.units[k].v_d], work[tables.units[k].v_q]
+        for p in range(count):
+            for row, d, q in ((VM, v_d[p], v_q[p]), (IM, points[k, p, I_D], points[k, p, I_Q])):
+                near = out[k, 0, row + 1] if p else measured[k, row + 1]
                 near = near if math.isfinite(near) else 0.0
-                out[index, k, row] = math.sqrt(d * d + q * q)
-                out[index, k, row + 1] = near + wrapped(wires[DELTA_WIRE] - math.atan2(d, q) - near)
+                out[k, p, row] = math.sqrt(d * d + q * q)
+                out[k, p, row + 1] = near + wrapped(points[k, p, DELTA] - math.atan2(d, q) - near)
     return out

@@ -15,6 +15,7 @@ from cosim.errors import InputError, at, listing
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models.base import Tuning
+from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
 from cosim.pmu.quantities import Phasors
 
@@ -53,7 +54,7 @@ class NetworkModel:
         self.speed_limit = np.full(self.names.shape, np.inf)
         firsts = setup.channels.subset(self._pairs[:, 0])
         self._polar, self._phasors = np.isin(firsts.quantity, ("vm", "im")), Phasors(case, firsts)
-        self._connect(case.network.closed)
+        self._connect(Condition.initial(case))
         if (unseen := case.buses[~self._reached(self._in_service)]).size:
             raise InputError(
                 f"the network model cannot observe bus{'es' * (unseen.size > 1)} {listing(unseen, most=60)}. "
@@ -63,11 +64,13 @@ class NetworkModel:
         self._time, self._last_seen = math.nan, np.full(len(case.buses), -np.inf)
         self.elapsed = 0.0
 
-    def _connect(self, closed: Array) -> None:
+    def _connect(self, known: Condition) -> None:
         """Each measured phasor is a row of `_rows` times the bus voltages."""
         case, phasors = self._case, self._phasors
-        self.closed, unit = closed, np.eye(len(case.buses), dtype=complex)
-        currents = phasors.currents(unit, np.zeros((len(unit), len(case.machines))), closed).T
+        self.known, unit = known, np.eye(len(case.buses), dtype=complex)
+        currents = phasors.currents(
+            unit, np.zeros((len(unit), len(case.machines))), known.closed, known.tapped(case)
+        ).T
         is_current = phasors.current_of >= 0
         self._rows = unit[phasors.bus]
         self._rows[is_current] = currents[phasors.current_of[is_current]]
@@ -86,8 +89,8 @@ class NetworkModel:
         return self._reach[1]
 
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
-        if frame.changes and frame.changes[-1].condition.closed is not self.closed:
-            self._connect(frame.changes[-1].condition.closed)
+        if frame.changes and not frame.changes[-1].condition.same_branches(self.known):
+            self._connect(frame.changes[-1].condition)
         self.elapsed, self._time = 0.0 if belief is None else frame.time - self._time, frame.time
         if belief is None:
             start = self._case.initial.voltage.astype(complex).view(float)[None]

@@ -9,8 +9,22 @@ import numpy as np
 from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE
-from cosim.devices.states import DELTA, ED1, EFD, EQ1, OMEGA, RF, TURBINE, VALVE, VR
-from cosim.estimation.models.slots import FURTHER, I_D, I_Q, P_REF, V_REF
+from cosim.estimation.models.slots import (
+    DELTA,
+    ED1,
+    EFD,
+    EQ1,
+    FURTHER,
+    I_D,
+    I_Q,
+    OMEGA,
+    P_REF,
+    RF,
+    TURBINE,
+    V_REF,
+    VALVE,
+    VR,
+)
 from cosim.estimation.models.stand_ins import stood_in
 from cosim.estimation.models.units import Units
 from cosim.grid.equipment.case import Case
@@ -72,7 +86,7 @@ class Priors:
 
     def __init__(self, case: Case, units: Units) -> None:
         m = self._machines = units.machines
-        self.rest = units.at_rest(*units.case_terminals)[:, 0]
+        self.rest = units.at_rest(*units.case_terminals)
         size = np.maximum(np.abs(self.rest[:, FURTHER:]), _LEAST_SIZE)
         self._dampers = units.owned_by(MACHINE)[:, FURTHER:]
         self.start_std = np.hstack([start_std(m), np.where(self._dampers, 0.02, 0.01 * size)])

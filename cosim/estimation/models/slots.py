@@ -1,4 +1,8 @@
-"""Where each number of a unit stands in an estimator's state."""
+"""Where each number of a unit stands in a filter's state. Filters of one's own see this order, so it is kept.
+
+The nine states of a run come first. Then come the two set-points, which are estimated too, and the terminal current
+in the rotor's frame. Every further state of the unit's devices follows, on its device's base.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +15,26 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Fleet
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
-from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE
+from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, wire
 from cosim.devices.standard import MODELS
-from cosim.devices.states import N_STATES, STATES
+from cosim.devices.states import STATES
 
-# After the nine states of a run come the two set-points, which are estimated too, and the terminal current in
-# the rotor's frame. Every further state of the unit's devices follows, on its device's base.
-V_REF, P_REF, I_D, I_Q, FURTHER = range(N_STATES, N_STATES + 5)
-NO_SLOT = -1
+NAMES = (*STATES, "v_ref", "p_ref", "", "")  # by which users set them
+DELTA, OMEGA, EQ1, ED1, EFD, RF, VR, VALVE, TURBINE, V_REF, P_REF, I_D, I_Q, FURTHER = range(len(NAMES) + 1)
+REPORTED, NO_SLOT = len(STATES), -1
+# Efd and Tm are held there, unless a control drives them.
+OF_INPUTS = {
+    wire("field_voltage"): EFD,
+    wire("mechanical_power"): TURBINE,
+    wire("i_d"): I_D,
+    wire("i_q"): I_Q,
+}
+OF_INPUTS |= {wire("voltage_change"): V_REF, wire("power_change"): P_REF}
 
 _NAMED = {MACHINE: STATES[:4], EXCITER: STATES[4:7], GOVERNOR: STATES[7:]}
-_PROBES = np.array([1e-4, 1e-2, 1e-2, 1.0, 1.0])[
-    :, None
-]  # the sizes of the nudges that show if a state moves
+_PROBES = np.array(
+    [[1e-4], [1e-2], [1e-2], [1.0], [1.0]]
+)  # the sizes of the nudges that show if a state moves
 
 
 def named_slot(model: Model, state: str) -> int:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, ED1, EQ1, N_STATES, OMEGA
+from cosim.devices.roles import SHUNT
 from cosim.errors import InputError, at
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation, diagonal
@@ -13,9 +14,8 @@ from cosim.estimation.models import priors, system_kernel
 from cosim.estimation.models.base import Tuning, unwrapped
 from cosim.estimation.models.known import Known
 from cosim.estimation.models.priors import Priors
-from cosim.estimation.models.slots import FURTHER
+from cosim.estimation.models.slots import DELTA, ED1, EQ1, FURTHER, OMEGA, REPORTED
 from cosim.estimation.models.stand_ins import simplifications
-from cosim.estimation.models.unit_kernel import steps_of
 from cosim.estimation.models.units import Units
 from cosim.grid.events.condition import Condition
 from cosim.grid.reduction import Reduction
@@ -57,18 +57,19 @@ class SystemModel:
                 f"the system model has no inverters, and {case.name} has some. Use the machine model."
             )
         if not case.is_linear:
+            loads = "loads and shunts" if any(device.role == SHUNT for device in case.at_buses) else "loads"
             setup.notes.append(
-                "the system model takes the loads for impedances, and they are not, so it is biased."
+                f"the system model takes the {loads} for impedances, and they are not, so it is biased."
             )
         self._setup, self.units = setup, np.arange(len(case.machines))
-        self._units = units = Units(case, self.units)
+        self.devices = units = Units(case, self.units)
         setup.notes.extend(simplifications(case, self.units))
         self._known, self._priors = Known(case, self.units, units.reported), Priors(case, units)
         self.machines = units.machines
         # The set-points are the case's, and the network gives the currents. Neither is in the state.
         slot = np.arange(units.width)
         self._slots = np.nonzero(
-            (slot < N_STATES) | (slot >= FURTHER) & (slot < units.records["width"][:, None])
+            (slot < REPORTED) | (slot >= FURTHER) & (slot < units.records["width"][:, None])
         )
         self.names = units.names[self._slots][None]
         self.columns = _chosen_columns(setup)[None]
@@ -86,7 +87,7 @@ class SystemModel:
 
     def _connect(self) -> None:
         """Reduce the network again if it, or a stator's parameters, have changed."""
-        condition, records = self._known.condition, self._units.records
+        condition, records = self._known.condition, self.devices.records
         stators = records["ra"] + 1j * records["x_d"]
         if (
             self._network
@@ -116,7 +117,6 @@ class SystemModel:
 
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
         known = self._known
-        self._units.follow_records()
         dt = known.elapsed(frame)
         now, self._legs = frame.time - dt, []
         for until, condition in [*((c.time, c.condition) for c in frame.changes), (frame.time, None)]:
@@ -164,14 +164,20 @@ class SystemModel:
         return whole
 
     def predict(self, points: Array) -> Array:
-        moved, records = self._by_unit(points[0]), self._units.records
-        for (records["v_offset"], records["p_offset"]), g, b, dt in self._legs:
-            steps = steps_of(records["longest_step"].min(), dt)
-            moved = system_kernel.predict(self._units.tables, g, b, moved, dt, steps)
+        moved = self._by_unit(points[0])
+        for offsets, g, b, dt in self._legs:
+            self.devices.command(offsets)
+            moved = self._advance(g, b, moved, dt, steps_of(self.devices.records["longest_step"].min(), dt))[
+                0
+            ]
         return moved[self._slots[0], :, self._slots[1]].T[None]
 
+    def _advance(self, g: Array, b: Array, points: Array, dt: float, steps: int) -> tuple[Array, Array]:
+        saliency = self.devices.records["x_q"] - self.devices.records["x_d"]
+        return system_kernel.advance(self.devices.tables(), saliency, g, b, points, dt, steps)
+
     def _sources(self, points: Array) -> Array:
-        return system_kernel.sources(self._units.tables, self._g, self._b, self._by_unit(points[0]))
+        return self._advance(self._g, self._b, self._by_unit(points[0]), 0.0, 0)[1]
 
     def observe(self, points: Array) -> Array:
         sources = self._sources(points)

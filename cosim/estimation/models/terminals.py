@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from cosim.common.compile import inlined
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
 from cosim.estimation.base import Setup
@@ -14,6 +17,16 @@ from cosim.pmu.noise import NoiseSpecification
 
 VM, VA, IM, IA = range(4)
 NO_CURRENT = 1e-3  # of the rating
+
+
+@inlined
+def wrapped(angle: float) -> float:
+    return angle - 2 * math.pi * math.floor(angle / (2 * math.pi) + 0.5)
+
+
+@inlined
+def to_rotor(magnitude: float, angle: float, delta: float) -> tuple[float, float]:
+    return magnitude * math.sin(delta - angle), magnitude * math.cos(delta - angle)
 
 
 def terminal_phasors(case: Case) -> tuple[Array, Array]:

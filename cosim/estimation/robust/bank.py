@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
 from cosim.common.types import Array
-from cosim.devices.states import DELTA, N_STATES
 from cosim.estimation.evidence.sensors import LEAST_ERROR
-from cosim.estimation.models import unit_kernel
-from cosim.estimation.models.terminals import IM
+from cosim.estimation.filters.sequential import dot, times
+from cosim.estimation.models.slots import DELTA, REPORTED
+from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JARRED, JUMPED, N_COURSES, SMOOTH
 from cosim.estimation.robust.correction import correct
-from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, copy, dot, row_length, times, view
+from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, copy, row_length, view
 from cosim.estimation.robust.measurement import as_told, linearise, rows_view
 from cosim.estimation.robust.prediction import predict
 from cosim.estimation.robust.setting import Scratch, Setting
@@ -159,7 +159,7 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
         total += math.exp(banks.accounts[k, j].score)
     for slot in range(n - SLOTS):
         out.mean[k, slot] = best.mean[SLOTS + slot]
-        out.variance[k, slot] = _variance(best, SLOTS + slot, scratch) if slot < N_STATES else 0.0
+        out.variance[k, slot] = _variance(best, SLOTS + slot, scratch) if slot < REPORTED else 0.0
     unforeseen = banks.accounts[k, 0].doubt - machine.theta_std
     out.variance[k, DELTA] += (s.constants.angle_doubt * unforeseen) ** 2 + machine.transformer_std**2
     for j in range(machine.hypotheses):
@@ -172,7 +172,7 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
         for row in range(4):
             is_bad = story.junk[row] > 0 or (story.wrong[row] > 0 and branching.is_evident(machine, h, row))
             if story.kind == REPLACED and row >= IM:
-                is_bad |= abs(unit_kernel.wrapped(machine.offer[row - IM] - machine.value[row])) > max(
+                is_bad |= abs(wrapped(machine.offer[row - IM] - machine.value[row])) > max(
                     4 * machine.offer_std[row - IM], LEAST_ERROR * (machine.offer[0] if row == IM else 1.0)
                 )
             out.doubt[k, row] += weight * is_bad
@@ -189,7 +189,7 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
 def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -> None:
     for k in range(len(s.machines)):
         machine = s.machines[k]
-        n, p = SLOTS + s.tables.units[k].width, machine.parameters
+        n, p = SLOTS + s.units[k].width, machine.parameters
         branching.note_lone_jumps(s, k)
         for index in range(len(tree.branches)):
             tree.branches[index].score = -math.inf

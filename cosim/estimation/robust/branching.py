@@ -9,10 +9,9 @@ import numpy as np
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
-from cosim.devices.states import DELTA
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR
-from cosim.estimation.models.terminals import IA, IM, VA, VM
-from cosim.estimation.models.unit_kernel import to_rotor
+from cosim.estimation.models.slots import DELTA
+from cosim.estimation.models.terminals import IA, IM, VA, VM, to_rotor
 from cosim.estimation.robust.hypothesis import DRIFT, ERROR, SLOTS, Hypothesis, copy, forget
 from cosim.estimation.robust.measurement import Rows, as_told, expected_spread, likelihood
 from cosim.estimation.robust.prediction import CURRENT, add_jump
@@ -42,7 +41,7 @@ def _implied_jump(
     s: Setting, k: int, story: Any, h: Hypothesis, true: Rows, told: Rows
 ) -> tuple[float, float]:
     """In Id and Iq: by the current if that is trusted, and otherwise by the voltage through the stator."""
-    unit, delta = s.tables.units[k], h.mean[SLOTS + DELTA]
+    unit, delta = s.units[k], h.mean[SLOTS + DELTA]
     by_current = math.isfinite(told.value[IM] + told.value[IA]) and not (story.junk[IM] or story.junk[IA])
     row = IM if by_current else VM
     size = true.value[row] + _innovation(told, row) / (1 + h.mean[ERROR] * story.wrong[row])

@@ -7,9 +7,10 @@ from typing import Any
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
-from cosim.devices.states import ED1, OMEGA
+from cosim.estimation.filters.sequential import add, dot, measure
+from cosim.estimation.models.slots import ED1, OMEGA
 from cosim.estimation.models.terminals import IA, IM, VA, VM
-from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis, add, dot, times
+from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis
 from cosim.estimation.robust.measurement import Rows, straighten, total_slope
 from cosim.estimation.robust.prediction import CURRENT
 from cosim.estimation.robust.setting import LOOSEST, Scratch, Setting
@@ -24,11 +25,8 @@ _LARGEST_PERSISTENCE = 10.0  # standard deviations; one wild frame must not loos
 @inlined
 def _correct_theta(h: Hypothesis, slope: Array, innovation: float, variance: float, gain: Array) -> None:
     """By one scalar measurement of slope·θ."""
-    times(slope, h.theta_covariance, gain)
-    total = variance + dot(slope, gain)
+    total = measure(h.theta_covariance, slope, variance, gain)
     add(h.theta, innovation / total, gain)
-    for j in range(len(gain)):
-        add(h.theta_covariance[j], -gain[j] / total, gain)
 
 
 @inlined
@@ -38,7 +36,7 @@ def _hold_the_voltage(s: Setting, k: int, true: Rows, rows: Rows) -> None:
     It does so more loosely, the further the current is beyond its rating.
     """
     machine = s.machines[k]
-    overload = max(true.value[IM] - machine.rating, 0.0) * s.tables.units[k].x_d
+    overload = max(true.value[IM] - machine.rating, 0.0) * s.units[k].x_d
     rows.value[VM], rows.noise[VM] = (
         machine.usual_voltage - true.value[VM],
         (_VOLTAGE_DOUBT + overload) ** 2 / s.dt,
@@ -158,8 +156,7 @@ def correct(
     for row in (IM, IA, VM, VA):
         if math.isnan(rows.value[row]):
             continue
-        times(rows.by_state[row], h.covariance, gain)
-        total = dot(gain, rows.by_state[row]) + rows.noise[row]
+        total = measure(h.covariance, rows.by_state[row], rows.noise[row], gain)
         innovation = rows.value[row] - dot(rows.by_state[row], change)
         total_slope(h, rows, row, slope)
         if weight > 1e-3:
@@ -168,7 +165,6 @@ def correct(
         add(change, innovation / total, gain)
         for state in range(n):
             variance[state] += gain[state] ** 2 / total
-            add(h.covariance[state], -gain[state] / total, gain)
         for j in range(p):
             add(h.sensitivity[j], -slope[j] / total, gain)
     add(h.mean, 1.0, change)

@@ -8,12 +8,11 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.roles import MACHINE as MACHINE_ROLE
-from cosim.devices.states import DELTA, ED1, EFD, EQ1, OMEGA, TURBINE
 from cosim.estimation.base import Setup
 from cosim.estimation.faults import ModelFaults
-from cosim.estimation.models import priors, unit_kernel
+from cosim.estimation.models import priors
 from cosim.estimation.models.machine import LOST, MachineBank
-from cosim.estimation.models.slots import I_D, I_Q, P_REF, V_REF
+from cosim.estimation.models.slots import DELTA, ED1, EFD, EQ1, I_D, I_Q, OMEGA, P_REF, TURBINE, V_REF
 from cosim.estimation.models.terminals import VM
 from cosim.estimation.robust import bank, setting, stories
 from cosim.estimation.robust.branching import BRANCH, N_COURSES
@@ -41,8 +40,8 @@ class Filters:
     def __init__(self, setup: Setup) -> None:
         self.model = model = MachineBank(setup)
         units, count = model.units, len(model.units.indices)
-        self._faults = ModelFaults(setup, units.names, units.machines, units.indices)
-        self._doubted, self._constants = Doubted(units), units.constants[:0]
+        self._faults = ModelFaults(setup, units.names, units.machines, units.indices, units)
+        self._doubted, self._constants = Doubted(units), units.tables().constants[:0]
         self._window = setup.window_length
         self.samples = machines = np.zeros(count, setting.MACHINE)
         machines["parameters"], machines["xq"] = self._doubted.counts, self._doubted.xq
@@ -62,8 +61,8 @@ class Filters:
             np.zeros(len(_catalogue()[0]), BRANCH),
         )
         self._scratch = Scratch(
-            unit_kernel.new_work(units.tables, 1 + n + p),
-            np.zeros((2, units.constants.shape[1])),
+            np.zeros(units.tables().height * (1 + n + p)),
+            np.zeros(units.tables().constants.shape[1]),
             np.zeros((1 + n + p) * n),
             np.zeros((4, 4)),
             np.zeros((2, n * n)),
@@ -129,10 +128,10 @@ class Filters:
             is_usable = np.isfinite(values).all(axis=1) & (np.abs(values[:, VM] - 1) < 0.5)
             if (chosen := (~is_held & is_usable | (hypotheses == 0) | model.gap) & ~idle).any():
                 self._start(chosen)
-        if self._constants is not model.units.constants:
-            self._constants, self._by_parameter = model.units.constants, self._doubted.of_constants()
+        if self._constants is not (tables := model.units.tables()).constants:
+            self._constants, self._by_parameter = tables.constants, self._doubted.of_constants()
         speed_limit = priors.speed_limit(model.units.machines, self._last.mean, model.dt)
-        given = model.units.tables, self.samples, self._by_state, speed_limit, self._by_parameter
+        given = tables, model.units.records, self.samples, self._by_state, speed_limit, self._by_parameter
         whole, self._last = Setting(CONSTANTS, *given, *_catalogue(), model.dt, self._window), self._blank()
         bank.step(whole, self._banks, self._tree, self._last, self._scratch)
         return self._last

@@ -81,29 +81,6 @@ def copy(target: Array, source: Array, length: int) -> None:
 
 
 @inlined
-def add(target: Array, factor: float, source: Array) -> None:
-    for k in range(np.uint64(len(target))):
-        target[k] += factor * source[k]
-
-
-@inlined
-def dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for k in range(np.uint64(len(first))):
-        total += first[k] * second[k]
-    return total
-
-
-@leaf
-def times(vector: Array, matrix: Array, out: Array) -> None:
-    """out = vector · matrix. It is quick where the vector has zeros."""
-    out[:] = 0.0
-    for k in range(len(vector)):
-        if vector[k] != 0:
-            add(out, vector[k], matrix[k])
-
-
-@inlined
 def forget(h: Hypothesis, state: int, variance: float) -> None:
     """Start one state afresh from zero."""
     h.mean[state] = 0.0

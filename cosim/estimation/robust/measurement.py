@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
-from cosim.devices.states import DELTA
-from cosim.estimation.models import unit_kernel
-from cosim.estimation.models.terminals import IA, IM, VA, VM
-from cosim.estimation.models.unit_kernel import I_D_WIRE, STATE, V_D_WIRE, wrapped
-from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis, add, copy, dot, times
-from cosim.estimation.robust.prediction import NUDGE, nudge, points_shape, state_of
+from cosim.devices import playback
+from cosim.estimation.filters.sequential import add, dot, times
+from cosim.estimation.models.slots import DELTA
+from cosim.estimation.models.terminals import IA, IM, VA, VM, wrapped
+from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis, copy
+from cosim.estimation.robust.prediction import seed, state_of
 from cosim.estimation.robust.setting import Scratch, Setting
 from cosim.estimation.robust.stories import REPLACED
 
@@ -45,28 +45,23 @@ def rows_view(row: Array, n: int, p: int) -> Rows:
 @leaf
 def linearise(s: Setting, k: int, h: Hypothesis, rows: Rows, scratch: Scratch) -> None:
     """The true terminal phasors in polar form, and their derivatives."""
-    count, n = points_shape(h)
-    points, board = scratch.points[: count * n].reshape((count, n)), scratch.work.board
-    nudge(s, k, h, points, scratch, False)
-    first = len(points) - len(h.theta)
-    unit_kernel.load(s.tables, k, points[:, SLOTS:], scratch.work)
-    unit_kernel.source(s.tables, k, scratch.work, STATE, len(points))
-    unit_kernel.terminal(s.tables, k, scratch.work, STATE, len(points))
+    points, work = seed(s, k, h, scratch, False)
+    first, unit = len(points) - len(h.theta), s.tables.units[k]
+    playback.load(s.tables, k, points[:, SLOTS:], work, True)
+    playback.work_out(s.tables, k, work, True, playback.TERMINAL)
     rows.by_state[:] = 0.0
-    for row, wire in ((VM, V_D_WIRE), (IM, I_D_WIRE)):
-        d, q = board[0, wire], board[0, wire + 1]
+    for row, of_d, of_q in ((VM, unit.v_d, unit.v_q), (IM, playback.DRIVE, playback.DRIVE + 1)):
+        d, q = work[of_d, 0], work[of_q, 0]
         size = max(math.hypot(d, q), _LEAST_SIZE)
         rows.value[row], rows.value[row + 1] = size, h.mean[SLOTS + DELTA] - math.atan2(d, q)
         for point in range(1, len(points)):
-            by_d, by_q = (board[point, wire] - d) / NUDGE, (board[point, wire + 1] - q) / NUDGE
+            by_d, by_q = work[of_d, point], work[of_q, point]
             along, across = (d * by_d + q * by_q) / size, (d * by_q - q * by_d) / size**2
             if point < first:
                 rows.by_state[row, state_of(point)], rows.by_state[row + 1, state_of(point)] = along, across
             else:
-                rows.by_parameter[row, point - first], rows.by_parameter[row + 1, point - first] = (
-                    along,
-                    across,
-                )
+                rows.by_parameter[row, point - first] = along
+                rows.by_parameter[row + 1, point - first] = across
         rows.by_state[row + 1, SLOTS + DELTA] += 1.0
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.devices.playback import constants_of
 from cosim.devices.roles import MACHINE
-from cosim.estimation.models.units import Factors, Units
+from cosim.estimation.models.units import Units, phasor_values
 
-_NUDGE = 1e-6
 # Reactances that are equal are so by construction, as Xq and X'q are without a q-axis winding. They share an error.
 _REACTANCES = ("xq", "xd", "xq1", "xd1", "xq2", "xd2")
 
@@ -17,39 +17,36 @@ class Doubted:
     """Every parameter that is a quantity and is not zero. `counts` and `xq`, its place or -1, are by unit."""
 
     def __init__(self, units: Units) -> None:
-        self._units, places = units, dict[tuple[int, str], Array]()
-        self.counts, self.xq = np.zeros(len(units.indices), int), np.full(len(units.indices), -1)
-        for position, group in enumerate(units.groups):
-            names = [
-                n for n, p in group.model.parameters.items() if p.is_used and not (p.choices or p.is_bus)
-            ]
-            tied = [name for name in _REACTANCES if name in names and group.model.role == MACHINE]
-            for name in dict.fromkeys([*tied, *names]):
-                value, place = group.values[name], np.full(len(group.rows), -1)
-                for earlier in tied[: tied.index(name)] if name in tied else ():
-                    place = np.where(group.values[earlier] == value, places[position, earlier], place)
+        self._units, self._places = units, dict[str, Array]()
+        self.counts = np.zeros(len(units.indices), int)
+        for model, rows in units.fleets:
+            names = [n for n, p in model.parameters.items() if p.is_used and not (p.choices or p.is_bus)]
+            tied = [f"{MACHINE}/{name}" for name in _REACTANCES if name in names and model.role == MACHINE]
+            for key in dict.fromkeys([*tied, *(f"{model.role}/{name}" for name in names)]):
+                value, place = units.values[key][rows], np.full(len(rows), -1)
+                for earlier in tied[: tied.index(key)] if key in tied else ():
+                    place = np.where(units.values[earlier][rows] == value, self._places[earlier][rows], place)
                 is_own = (place < 0) & (value != 0) & np.isfinite(value)
-                places[position, name] = np.where(is_own, self.counts[group.rows], place)
-                self.counts[group.rows] += is_own
-            if "xq" in tied:
-                self.xq[group.rows] = places[position, "xq"]
-        self.most = int(self.counts.max())
-        variants = np.arange(-1, self.most)[:, None]
-        self._factors: Factors = {
-            key: 1 + _NUDGE * ((place == variants) & (place >= 0)) for key, place in places.items()
+                places = self._places.setdefault(key, np.full(len(self.counts), -1))
+                places[rows] = np.where(is_own, self.counts[rows], place)
+                self.counts[rows] += is_own
+        self.most, self.xq = int(self.counts.max()), self._places.get(f"{MACHINE}/xq", -1)
+
+    def _seeds(self) -> dict[str, Array]:
+        """Each parameter's derivatives by θ."""
+        values, columns = self._units.values, np.arange(self.most)
+        return {
+            key: np.where(own[:, None] == columns, values[key][:, None], 0.0)
+            for key, own in self._places.items()
         }
 
     def of_constants(self) -> Array:
-        """(unit, parameter, constant): the derivatives of the kernels' constants."""
-        return self._slopes(self._units.constants_with(self._factors, 1 + self.most))
+        """(unit, parameter, constant): the derivatives of the playback's constants."""
+        return constants_of(self._units.kinds, False, self._units.values, self._seeds(), self.most)[
+            :, 1:
+        ].copy()
 
     def of_rest(self, voltage: Array, current: Array) -> Array:
         """(unit, parameter, slot): the derivatives of the state at rest with these terminal phasors."""
-        return self._slopes(self._units.at_rest(voltage, current, self._factors, 1 + self.most))
-
-    @staticmethod
-    def _slopes(values: Array) -> Array:
-        """A parameter that sits on one of its model's thresholds has no derivative, and gets none."""
-        with np.errstate(invalid="ignore"):
-            change = values[:, 1:] - values[:, :1]
-            return np.where(np.abs(change) < 1e3 * _NUDGE * (1 + np.abs(values[:, :1])), change / _NUDGE, 0.0)
+        values = self._units.values | phasor_values(voltage, current)
+        return self._units.rest_slopes(values, self._seeds(), self.most)[:, 1:]

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
-from cosim.devices.states import DELTA
-from cosim.estimation.models import unit_kernel
-from cosim.estimation.models.slots import I_D, I_Q
+from cosim.devices import playback
+from cosim.estimation.filters.sequential import add, propagate, times
+from cosim.estimation.models.slots import DELTA, I_D, I_Q
 from cosim.estimation.models.terminals import IA, VA
-from cosim.estimation.models.unit_kernel import FIRST, FIRST_BEND, FIRST_CHANGE, I_D_WIRE, STATE
 from cosim.estimation.robust.hypothesis import (
     BEND,
     COLOUR,
@@ -19,9 +19,7 @@ from cosim.estimation.robust.hypothesis import (
     RATE,
     SLOTS,
     Hypothesis,
-    add,
     copy,
-    times,
 )
 from cosim.estimation.robust.setting import (
     FORCED_FACTOR,
@@ -32,36 +30,39 @@ from cosim.estimation.robust.setting import (
     Setting,
 )
 
-NUDGE = -1e-6  # downwards, because a state more often rests on its upper limit
 CURRENT = SLOTS + I_D
 
 
-@inlined
-def points_shape(h: Hypothesis) -> tuple[int, int]:
-    return 1 + len(h.mean) - (SLOTS - COLOUR) + len(h.theta), len(h.mean)
+@leaf
+def seed(s: Setting, k: int, h: Hypothesis, scratch: Scratch, follow: bool) -> tuple[Array, Array]:
+    """Points that hold the mean, its derivatives by each state, and those by θ, which the state may `follow`.
+
+    They come with their work, ready to be played back. Noise and errors do not reach the machine, and get no points.
+    """
+    n, p = len(h.mean), len(h.theta)
+    first = 1 + n - (SLOTS - COLOUR)
+    points, work = _prepared(s, k, h, first + p, True, scratch)
+    scratch.points[: points.size] = 0.0
+    copy(points[0], h.mean, n)
+    for point in range(1, first):
+        points[point, state_of(point)] = 1.0
+    for j in range(p if follow else 0):
+        copy(points[first + j], h.sensitivity[j], n)
+    playback.seed_constants(s.tables, k, s.by_parameter[k, :p], work)
+    return points, work
 
 
 @leaf
-def nudge(s: Setting, k: int, h: Hypothesis, points: Array, scratch: Scratch, follow: bool) -> None:
-    """The mean; the mean with each state nudged; and with each parameter nudged, which the state may `follow`.
-
-    Noise and errors do not reach the machine, and get no points. The kernels' constants are set to match.
-    """
-    n, p, unit = len(h.mean), len(h.theta), s.tables.units[k]
-    first = len(points) - p
-    for point in range(first + p):
-        copy(points[point], h.mean, n)
-    for point in range(1, first):
-        points[point, state_of(point)] += NUDGE
-    centre, nudged = scratch.constants[0], scratch.constants[1]
-    times(h.centre, s.by_parameter[k], centre)
-    add(centre, 1.0, s.tables.constants[k])
-    unit_kernel.set_constants(unit, centre, scratch.work, first + p, 0, first)
-    for j in range(p):
-        add(points[first + j], NUDGE * follow, h.sensitivity[j])
-        copy(nudged, centre, len(centre))
-        add(nudged, NUDGE, s.by_parameter[k, j])
-        unit_kernel.set_constants(unit, nudged, scratch.work, first + p, first + j, first + j + 1)
+def _prepared(
+    s: Setting, k: int, h: Hypothesis, count: int, has_slopes: bool, scratch: Scratch
+) -> tuple[Array, Array]:
+    """Room for this many points, and their work, with the constants at the hypothesis's centre."""
+    n, height = len(h.mean), s.tables.height
+    work = scratch.work[: height * count].reshape((height, count))
+    times(h.centre, s.by_parameter[k], scratch.constants)
+    add(scratch.constants, 1.0, s.tables.constants[k])
+    playback.set_constants(s.tables, k, scratch.constants, work, has_slopes)
+    return scratch.points[: count * n].reshape((count, n)), work
 
 
 @inlined
@@ -76,30 +77,25 @@ def _swing_frequency(s: Setting) -> float:
 
 
 @leaf
-def _advance(s: Setting, k: int, points: Array, scratch: Scratch) -> None:
-    work, count, dt, c = scratch.work, len(points), s.dt, s.constants
-    pitch = _swing_frequency(s)
-    unit_kernel.load(s.tables, k, points[:, SLOTS:], work)
-    for j in range(count):
+def _advance(s: Setting, k: int, points: Array, work: Array, has_slopes: bool) -> None:
+    """What is not played back is linear, so it holds for points and for derivatives alike."""
+    dt, c, pitch = s.dt, s.constants, _swing_frequency(s)
+    playback.load(s.tables, k, points[:, SLOTS:], work, has_slopes)
+    for j in range(len(points)):
+        x = points[j]
+        work[playback.DURATION, j] = 0.0 if has_slopes and j else dt
         for axis in range(2):
-            work.path[j, FIRST + axis] = points[j, CURRENT + axis]
-            work.path[j, FIRST_CHANGE + axis] = points[j, RATE + axis] * dt
-            work.path[j, FIRST_BEND + axis] = points[j, BEND + axis] * dt**2 / 2
-    unit_kernel.integrate(s.tables, k, work, count, False, dt)
-    for j in range(count):
-        x, path = points[j], work.path[j]
-        for axis in range(2):
-            work.board[j, I_D_WIRE + axis] = (
-                path[FIRST + axis] + path[FIRST_CHANGE + axis] + path[FIRST_BEND + axis]
-            )
+            work[playback.CHANGE + axis, j] = x[RATE + axis] * dt
+            work[playback.BEND + axis, j] = x[BEND + axis] * dt**2
             x[RATE + axis] += x[BEND + axis] * dt
             pulled = x[BEND + axis] - pitch**2 * x[RATE + axis] * dt
             x[BEND + axis] = pulled / (1 + 2 * c.swing_damping * pitch * dt)
             x[ERROR + axis] += x[DRIFT + axis] * dt
         for channel in range(4):
             x[COLOUR + channel] *= s.machines[k].correlation[channel]
-    unit_kernel.rates(s.tables, k, work, STATE, count)
-    unit_kernel.store(s.tables, k, points[:, SLOTS:], work)
+    playback.play(s.tables, k, work, has_slopes, steps_of(s.units[k].longest_step, dt))
+    playback.work_out(s.tables, k, work, has_slopes, playback.MOTION)
+    playback.store(s.tables, k, points[:, SLOTS:], work, has_slopes)
 
 
 @leaf
@@ -113,22 +109,15 @@ def _propagate(s: Setting, k: int, h: Hypothesis, points: Array, scratch: Scratc
     scratch.matrices[0, : n * n] = 0.0
     for point in range(1, first):
         for row in range(n):
-            slopes[row, state_of(point)] = (points[point, row] - points[0, row]) / NUDGE
+            slopes[row, state_of(point)] = points[point, row]
     for channel in range(4):
         slopes[COLOUR + channel, COLOUR + channel] = s.machines[k].correlation[channel]
     for part in range(2):
         slopes[ERROR + part, ERROR + part] = slopes[DRIFT + part, DRIFT + part] = 1.0
         slopes[ERROR + part, DRIFT + part] = s.dt
-    for row in range(n):
-        times(slopes[row], h.covariance, product[row])
-    for row in range(n):
-        for column in range(row):
-            product[row, column], product[column, row] = product[column, row], product[row, column]
-    for row in range(n):
-        times(slopes[row], product, h.covariance[row])
+    propagate(h.covariance, slopes, product)
     for j in range(len(h.theta)):
-        for row in range(n):
-            h.sensitivity[j, row] = (points[first + j, row] - points[0, row]) / NUDGE
+        copy(h.sensitivity[j], points[first + j], n)
 
 
 @inlined
@@ -182,10 +171,8 @@ def _distrust_the_impossible(s: Setting, k: int, h: Hypothesis, before: Array) -
 def predict(s: Setting, k: int, h: Hypothesis, before: Array, scratch: Scratch) -> None:
     """Move machine k's hypothesis on by a step, on a current that does not jump. `before` gets its old mean."""
     copy(before, h.mean, len(h.mean))
-    count, n = points_shape(h)
-    points = scratch.points[: count * n].reshape((count, n))
-    nudge(s, k, h, points, scratch, True)
-    _advance(s, k, points, scratch)
+    points, work = seed(s, k, h, scratch, True)
+    _advance(s, k, points, work, True)
     _propagate(s, k, h, points, scratch)
     for row in range(len(h.mean)):
         h.mean[row] = points[0, row] * s.by_state[k, FORCED_FACTOR, row] + s.by_state[k, FORCED_OFFSET, row]
@@ -209,15 +196,12 @@ def add_jump(
     A jump at a uniformly random instant has half the effect of one at the start, with a variance of 1/12.
     """
     n, size = len(h.mean), jump_d**2 + jump_q**2
-    points, centre = scratch.points[: 2 * n].reshape((2, n)), scratch.constants[0]
+    points, work = _prepared(s, k, h, 2, False, scratch)
     copy(points[0], before, n)
     copy(points[1], before, n)
     points[1, SLOTS + I_D] += jump_d
     points[1, SLOTS + I_Q] += jump_q
-    times(h.centre, s.by_parameter[k], centre)
-    add(centre, 1.0, s.tables.constants[k])
-    unit_kernel.set_constants(s.tables.units[k], centre, scratch.work, 2, 0, 2)
-    _advance(s, k, points, scratch)
+    _advance(s, k, points, work, False)
     effect = points[1]
     add(effect, -1.0, points[0])
     effect[CURRENT] = effect[CURRENT + 1] = 0.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.estimation.models.unit_kernel import Tables, Work
+from cosim.devices.playback import Tables
 
 
 class Constants(NamedTuple):
@@ -118,10 +118,11 @@ MACHINE = np.dtype(
 class Setting(NamedTuple):
     constants: Constants
     tables: Tables
+    units: Array  # their records
     machines: Array
     by_state: Array  # (machine, N_TRAITS, state)
     speed_limit: Array  # (machine, slot)
-    by_parameter: Array  # (machine, parameter, constant): the derivatives of the kernels' constants by θ
+    by_parameter: Array  # (machine, parameter, constant): the derivatives of the constants by θ
     stories: Array
     costs: Array
     dt: float
@@ -131,8 +132,8 @@ class Setting(NamedTuple):
 class Scratch(NamedTuple):
     """Flat arrays, large enough for any machine."""
 
-    work: Work
-    constants: Array  # (2, constant): at the centre, and nudged
+    work: Array
+    constants: Array  # at the centre
     points: Array
     spread: Array  # (4, 4): the innovations' covariance
     matrices: Array  # (2, state²)

@@ -11,7 +11,7 @@ from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.evidence.breakers import Breakers
-from cosim.estimation.evidence.circuit import MAX_BUSES
+from cosim.estimation.evidence.circuit import MAX_BUSES, circuit_notes
 from cosim.estimation.evidence.sensors import Phasors, Sensors, phasor_columns
 from cosim.estimation.evidence.testimony import Testimony
 from cosim.estimation.evidence.witness import Witness
@@ -88,6 +88,7 @@ class Robust:
         self._breakers = Breakers(model.units.machines["rating"], self._rows)
         self._witness = None
         if heard is not None:
+            setup.notes.extend(circuit_notes(setup.case))
             self._witness = Witness(
                 setup.case, setup.channels.subset(self.columns[:, 0]), setup.window_length
             )

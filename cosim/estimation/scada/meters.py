@@ -50,7 +50,7 @@ class Meters:
         self.channels, self.buses = setup.channels.subset(self.columns), len(case.buses)
         self.start = np.concatenate([np.angle(case.initial.voltage), np.abs(case.initial.voltage)])
         self.phased = np.isin(self.channels.quantity, _PHASED)
-        self._noise, self._closed = setup.noise, case.network.closed
+        self._case, self._noise, self._branches = case, setup.noise, (case.network.closed, case.network)
         self._equations = NetworkEquations(case, self.channels)
         self._known: dict[bytes, Array] = {}
         if (hidden := self.unobservable(np.ones(len(self.columns), bool))).any():
@@ -67,7 +67,7 @@ class Meters:
     def read(self, frame: Frame) -> tuple[Array, Array]:
         """The samples and their standard deviations. Takes note of announced switchings."""
         for change in frame.changes:
-            self._closed, self._known = change.condition.closed, {}
+            self._branches, self._known = (change.condition.closed, change.condition.tapped(self._case)), {}
         values, partner = frame.values[self.columns], self.channels.partner
         # A phasor of no size has no angle.
         values[self.channels.is_angle & (partner >= 0) & (values[partner] == 0)] = np.nan
@@ -79,13 +79,13 @@ class Meters:
         if (key := present.tobytes()) not in self._known:
             if len(self._known) > 256:
                 self._known.clear()
-            jacobian = self._equations.evaluate(phasors(self.start), self._closed)[1]
+            jacobian = self._equations.evaluate(phasors(self.start), *self._branches)[1]
             self._known[key] = unobservable_buses(np.nan_to_num(jacobian[present]), bool(self.phased.any()))
         return self._known[key]
 
     def linearise(self, state: Array, values: Array) -> tuple[Array, Array]:
         """The residual z − h(x), and the Jacobian of h."""
-        expected, jacobian = self._equations.evaluate(phasors(state), self._closed)
+        expected, jacobian = self._equations.evaluate(phasors(state), *self._branches)
         residual = values - expected
         return np.where(self.channels.is_angle, wrap(residual), residual), np.nan_to_num(jacobian)
 

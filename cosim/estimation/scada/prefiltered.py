@@ -13,6 +13,7 @@ from cosim.errors import InputError, at, listing
 from cosim.estimation.base import Estimate, Setup, Tracker
 from cosim.estimation.scada.pca import PcaFilter
 from cosim.estimation.settings import Prefilter
+from cosim.grid.events.condition import Condition
 from cosim.pmu.equations import MAX_DENSE_BUSES
 from cosim.pmu.frames import Frame
 from cosim.pmu.quantities import PHASOR_QUANTITIES
@@ -69,7 +70,7 @@ class Prefiltered:
         self._history: deque[tuple[Array, Array]] = deque(maxlen=settings.history)
         self._filter: PcaFilter | None = None
         self._age = self._strange = 0
-        self._closed = setup.case.network.closed
+        self._known = Condition.initial(setup.case)
         if settings.source is not None:
             with at("prefilter.source"):
                 self._learn_from(settings.source)
@@ -146,8 +147,8 @@ class Prefiltered:
 
     def _screen(self, frame: Frame) -> Array:
         for change in frame.changes:
-            if (change.condition.closed != self._closed).any():
-                self._closed = change.condition.closed
+            if not change.condition.same_branches(self._known):
+                self._known = change.condition
                 self._forget(frame.time)
         values, noise = self._sample(frame.values)
         bad = (

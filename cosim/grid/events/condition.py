@@ -59,6 +59,10 @@ class Condition:
         """Whether nothing was switched between the two. Unchanged arrays are shared, not copied."""
         return all(getattr(self, field) is getattr(other, field) for field in _OF_THE_NETWORK)
 
+    def same_branches(self, other: Condition) -> bool:
+        """Whether their breakers and taps are the same."""
+        return self.taps == other.taps and np.array_equal(self.closed, other.closed)
+
     def live_buses(self, case: Case) -> Array:
         """False in an island with no machine, and no inverter that forms its voltage."""
         islands = case.network.islands(self.closed)
@@ -66,10 +70,12 @@ class Condition:
         powered[islands[case.generator_bus[self.online & ~case.following]]] = True
         return powered[islands]
 
+    def tapped(self, case: Case) -> Network:
+        return with_taps(case.network, self.taps) if self.taps else case.network
+
     def network(self, case: Case) -> Network:
         """With its taps as they are, and any faults along its lines."""
-        network = with_taps(case.network, self.taps) if self.taps else case.network
-        return with_shunts_along(network, self.along) if self.along else network
+        return with_shunts_along(self.tapped(case), self.along) if self.along else self.tapped(case)
 
     @property
     def are_loads_steady(self) -> bool:

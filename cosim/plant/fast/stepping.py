@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
+from cosim.common.runge_kutta import runge_kutta
 from cosim.common.types import Array
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL
 from cosim.plant.fast import dense_solving, nonlinear_solving, sparse_solving
@@ -43,15 +44,12 @@ def _combine(
     stage: int, h: float, first: int, end: int, x: Array, dx: Array, alive: Array, trial: Array, total: Array
 ) -> None:
     """Take in the slope of one of the four stages. After the last, `x` has moved by `h`."""
-    weight = h / 6.0 if stage == 0 or stage == 3 else h / 3.0
-    reach = h if stage == 2 else h / 2.0
     for k in range(np.uint64(first), np.uint64(end)):
-        slope = dx[k] * alive[k]
-        total[k] = weight * slope + (total[k] if stage else 0.0)
+        moved, total[k] = runge_kutta(stage, h, x[k], dx[k] * alive[k], total[k])
         if stage == 3:
-            x[k] += total[k]
+            x[k] = moved
         else:
-            trial[k] = x[k] + reach * slope
+            trial[k] = moved
 
 
 @inlined
