@@ -27,10 +27,11 @@ from cosim.devices.signals import ZERO, cos, leaves, sin
 from cosim.devices.wiring import terminal_current, wired
 
 # The first variables. The drive is (Id, Iq), or (|V|, θ). While s goes from 0 to 1, which takes DURATION seconds,
-# it is DRIVE + CHANGE·s + BEND·s²/2. Each of those three has two rows, and so have the changes of the set-points.
-DRIVE, CHANGE, BEND, DURATION, COMMANDS = 0, 2, 4, 6, 7
+# it is DRIVE + CHANGE·s + BEND·s²/2. Each of those three has two rows, and so have the changes of the set-points
+# and a machine's Efd and Tm, which are held unless its controls drive them.
+DRIVE, CHANGE, BEND, DURATION, COMMANDS, HELD = 0, 2, 4, 6, 7, 9
 _PATH = ("change_1", "change_2", "bend_1", "bend_2", "duration", "voltage_change", "power_change")
-_OF_A_MACHINE = ("i_d", "i_q", "field_voltage", "mechanical_power")
+_OF_A_MACHINE = ("field_voltage", "mechanical_power", "i_d", "i_q")
 OUTPUTS = ("delta", "e_d", "e_q", "v_d", "v_q", "i_real", "i_imag")  # zero for a unit that lacks one
 # How far to work a unit out: to δ and the voltage behind the stator, to its terminal voltage, to its rates, or to
 # its current too.

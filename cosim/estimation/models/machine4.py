@@ -6,19 +6,22 @@ import math
 
 import numpy as np
 
-from cosim.common.compile import compiled
+from cosim.common.compile import compiled, inlined
 from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
-from cosim.devices.standard import fastest_time_constant, steady_state
-from cosim.devices.states import DELTA, EFD, N_STATES, OMEGA, STATES, TURBINE
-from cosim.errors import InputError
+from cosim.devices import playback
+from cosim.devices.library import library
+from cosim.devices.playback import DRIVE, DURATION, HELD, Tables
+from cosim.devices.roles import MACHINE, OMEGA0, SIZE
+from cosim.devices.standard import FIELDS, MODELS, fastest_time_constant, steady_state
+from cosim.errors import InputError, listing
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models import priors
 from cosim.estimation.models.base import Tuning, unwrapped
 from cosim.estimation.models.known import Known
+from cosim.estimation.models.slots import DELTA, EFD, NAMES, OMEGA, TURBINE
 from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals, terminal_phasors, to_rotor
-from cosim.estimation.models.two_axis import rates, reductions, stator_voltage
 from cosim.estimation.models.units import LONGEST_STEP
 from cosim.pmu.channels import MACHINE_SIGNALS, wrap
 from cosim.pmu.frames import Frame
@@ -28,46 +31,60 @@ _TM, _FIELD, _MAGNITUDE, _ANGLE = range(4)
 
 
 @compiled
-def _predict(machines: Array, before: Array, after: Array, points: Array, dt: float, steps: int) -> Array:
+def _predict(tables: Tables, before: Array, after: Array, points: Array, dt: float, steps: int) -> Array:
     """Modified Euler (eq. 10-12), with the inputs on a straight line between the two frames."""
-    out = np.empty_like(points)
-    x, slopes, h = np.zeros((N_STATES, 2)), np.zeros((N_STATES, 2)), dt / steps
-    for unit in range(len(machines)):
-        m, start, change = machines[unit], before[unit], after[unit] - before[unit]
-        for k in range(points.shape[1]):
+    out, count = points.copy(), points.shape[1]
+    work, first, inputs = np.empty((tables.height, count)), np.empty((_WIDTH, count)), np.empty(4)
+    for k in range(len(points)):
+        playback.set_constants(tables, k, tables.constants[k], work, False)
+        playback.load(tables, k, points[k], work, False)
+        x, work[DURATION] = work[tables.units[k].delta :], dt / steps
+        for stage in range(2 * steps):
+            for j in range(4):
+                inputs[j] = before[k, j] + (stage + 1) // 2 / steps * (after[k, j] - before[k, j])
+            _apply(inputs, x[DELTA], work)
+            playback.work_out(tables, k, work, False, playback.MOTION)
             for row in range(_WIDTH):
-                x[row, 0] = points[unit, k, row]
-            for step in range(steps):
-                for stage in range(2):
-                    share = (step + stage) / steps
-                    x[TURBINE, stage] = start[_TM] + share * change[_TM]
-                    x[EFD, stage] = start[_FIELD] + share * change[_FIELD]
-                    size = start[_MAGNITUDE] + share * change[_MAGNITUDE]
-                    i_d, i_q = to_rotor(size, start[_ANGLE] + share * change[_ANGLE], x[DELTA, stage])
-                    rates(m, x, slopes, stage, i_d, i_q)
-                    for row in range(_WIDTH):
-                        x[row, 1] = x[row, 0] + h * (slopes[row, 0] + slopes[row, stage]) / 2
-                for row in range(_WIDTH):
-                    x[row, 0] = x[row, 1]
-            for row in range(_WIDTH):
-                out[unit, k, row] = x[row, 0]
+                change = work[tables.variables[k, tables.units[k].delta + row].rate]
+                for p in range(count):
+                    x[row, p] += (change[p] - first[row, p]) / 2 if stage % 2 else change[p]
+                    first[row, p], out[k, p, row] = change[p], x[row, p]
     return out
+
+
+@inlined
+def _apply(inputs: Array, delta: Array, work: Array) -> None:
+    for p in range(len(delta)):
+        work[DRIVE, p], work[DRIVE + 1, p] = to_rotor(inputs[_MAGNITUDE], inputs[_ANGLE], delta[p])
+        work[HELD, p], work[HELD + 1, p] = inputs[_FIELD], inputs[_TM]
 
 
 @compiled
-def _observe(machines: Array, inputs: Array, points: Array, rectangular: Array) -> Array:
+def _observe(tables: Tables, inputs: Array, points: Array, rectangular: Array) -> Array:
     """δ, ω, and the voltage in the form that it is measured in (eq. 4 and 8)."""
-    out = np.empty_like(points)
-    for unit in range(len(machines)):
-        x = points[unit].T
-        for k in range(x.shape[1]):
-            i_d, i_q = to_rotor(inputs[unit, _MAGNITUDE], inputs[unit, _ANGLE], x[DELTA, k])
-            v_d, v_q = stator_voltage(machines[unit], x, k, i_d, i_q)
-            size, angle = math.sqrt(v_d * v_d + v_q * v_q), x[DELTA, k] - math.atan2(v_d, v_q)
-            out[unit, k, 0], out[unit, k, 1] = x[DELTA, k], x[OMEGA, k]
-            out[unit, k, 2] = size * math.cos(angle) if rectangular[unit] else size
-            out[unit, k, 3] = size * math.sin(angle) if rectangular[unit] else angle
+    out, work = points.copy(), np.empty((tables.height, points.shape[1]))
+    for k, unit in enumerate(tables.units):
+        playback.set_constants(tables, k, tables.constants[k], work, False)
+        playback.load(tables, k, points[k], work, False)
+        _apply(inputs[k], work[unit.delta], work)
+        playback.work_out(tables, k, work, False, playback.TERMINAL)
+        for p in range(points.shape[1]):
+            v_d, v_q = work[unit.v_d, p], work[unit.v_q, p]
+            size, angle = math.sqrt(v_d * v_d + v_q * v_q), points[k, p, DELTA] - math.atan2(v_d, v_q)
+            out[k, p, 2] = size * math.cos(angle) if rectangular[k] else size
+            out[k, p, 3] = size * math.sin(angle) if rectangular[k] else angle
     return out
+
+
+def _two_axis(machines: Array) -> Tables:
+    """Of these standard records, whatever the machines' own models are."""
+    kinds = {(library()[MODELS[MACHINE]],): np.arange(len(machines))}
+    values = {name: machines[name] for name in FIELDS[MACHINE]}
+    values |= {OMEGA0.name: machines["omega0"], SIZE.name: np.ones(len(machines))}
+    constants = playback.constants_of(kinds, False, {f"{MACHINE}/{n}": v for n, v in values.items()}, {}, 0)
+    tables = playback.tables_of(kinds, False, constants[:, 0])
+    tables.variables["slot"] -= tables.units["delta"][:, None]
+    return tables
 
 
 class Machine4Model:
@@ -78,9 +95,13 @@ class Machine4Model:
         self._setup, self._terminals = setup, Terminals(setup, "machine4")
         self.units = self._terminals.units
         case = setup.case
-        setup.notes.extend(reductions(case, self.units))
+        if models := dict.fromkeys(
+            d.model for d in case.departures if d.role == MACHINE and d.generator in self.units
+        ):
+            setup.notes.append(f"this estimator works on a two-axis reduction of {listing(models)}.")
         self._known = Known(case, self.units, np.ones((len(self.units), _WIDTH), bool))
         self.machines = case.initial.machines[self.units]
+        self._followed = b""
         self._longest_step = min(LONGEST_STEP, fastest_time_constant(self.machines))
         names = [
             f"{setup.case.generators[unit]}.{signal}" for unit in self.units for signal in MACHINE_SIGNALS
@@ -95,7 +116,7 @@ class Machine4Model:
         self._input_columns = signals.reshape(-1, 4)[:, 2:]
         self._angles = setup.channels.is_angle[self.columns]
         self.names = np.array(
-            [[f"{case.generators[unit]}.{s}" for s in STATES[:_WIDTH]] for unit in self.units]
+            [[f"{case.generators[unit]}.{s}" for s in NAMES[:_WIDTH]] for unit in self.units]
         )
         self._tuning = Tuning.of(setup, self.names)
         self._drift = (
@@ -111,6 +132,8 @@ class Machine4Model:
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
         self._dt = dt = self._known.elapsed(frame)
         self._known.hear(frame, dt)
+        if self._followed != self.machines.tobytes():  # a fault has changed them
+            self._followed, self._tables = self.machines.tobytes(), _two_axis(self.machines)
         phasors, phasor_std = self._terminals.read(frame)
         std = self._setup.noise.deviation(frame.values)
         if belief is None:
@@ -160,11 +183,11 @@ class Machine4Model:
     def predict(self, points: Array) -> Array:
         steps = steps_of(self._longest_step, self._dt)
         return _predict(
-            self.machines, self._before, self._inputs, np.ascontiguousarray(points), self._dt, steps
+            self._tables, self._before, self._inputs, np.ascontiguousarray(points), self._dt, steps
         )
 
     def observe(self, points: Array) -> Array:
-        values = _observe(self.machines, self._inputs, np.ascontiguousarray(points), ~self._angles[:, 3])
+        values = _observe(self._tables, self._inputs, np.ascontiguousarray(points), ~self._angles[:, 3])
         return np.where(self._angles[:, None], unwrapped(values, self._measured), values)
 
     def estimate(self, belief: Gaussian) -> Estimate:
