@@ -46,7 +46,11 @@ def test_the_parity_is_zero_until_a_line_opens_and_then_is_what_was_foreseen(lin
     size, angle = clean.sel(channel=list(setup.channels.names)).values[:, columns].transpose(2, 0, 1)
     before, after = (size * np.exp(1j * angle))[[10, 40]]
     circuit = Circuit(
-        case, setup.channels.subset(columns[:, 0]), case.network.closed, case.initial.load_admittance
+        case,
+        setup.channels.subset(columns[:, 0]),
+        case.network,
+        case.network.closed,
+        case.initial.load_admittance,
     )
     branch = case.network.branch_index(line)
     foreseen = (circuit.voltages @ after)[circuit.branches.ends[branch]] @ circuit.branches.switching[branch]
