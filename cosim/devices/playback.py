@@ -68,7 +68,10 @@ class Tables(NamedTuple):
 
 
 class Equations:
-    """The `variables` are the drive, the other inputs and the states. A control that reads a bus gets the unit's."""
+    """The `variables` are the drive, the other inputs and the states. Only a machine can be driven by its current.
+
+    A control that reads a bus is given the unit's own.
+    """
 
     def __init__(self, models: tuple[Model, ...], by_voltage: bool) -> None:
         unit = wired(*models)

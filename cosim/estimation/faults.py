@@ -14,7 +14,6 @@ from cosim.devices.roles import MACHINE, SIZE, SYSTEM_MVA
 from cosim.devices.standard import FIELDS
 from cosim.errors import InputError, at, listing, suggest
 from cosim.estimation.base import Setup
-from cosim.estimation.models.slots import REPORTED
 from cosim.estimation.models.units import Units
 from cosim.estimation.settings import ForcedPrediction, ModelFault, WrongParameter, matching_states
 from cosim.grid.equipment.unit_overrides import parameter_names, split_owner
@@ -69,7 +68,7 @@ class ModelFaults:
         """It yields where, and why, the fault cannot act. So does the next."""
         self._predictions.append(_Placed(fault, where := matching_states(fault.state, names, "state")))
         if self._devices:
-            lacking = self._devices.names[:, :REPORTED][~self._devices.reported]
+            lacking = self._devices.names[~self._devices.is_used]
             if idle := [name for name in names[where].tolist() if name in lacking]:
                 yield f"to {listing(idle, most=5)}: the unit's models have no such state"
 

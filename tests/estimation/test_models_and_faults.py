@@ -184,3 +184,9 @@ def test_an_assumed_override_that_an_estimator_has_no_model_of_gets_a_note():
     found = {(words[0], words[3]) for words in map(str.split, notes) if words[1] == "[assumed]"}
     idle = {"ukf": ["motor.H"], "arckf": ["motor.H", "gen2.KA"], "kf": ["motor.H", "gen2.KA", "gen2.H"]}
     assert found == {(f"{name}:", f"{key},") for name, own in idle.items() for key in own}
+
+
+def test_a_held_torque_can_be_forced_but_a_set_point_without_its_governor_cannot():
+    faults = [{"type": "prediction", "state": f"gen34.{name}", "value": 1} for name in ("turbine", "p_ref")]
+    change, notes = with_faults("ieee39", {"method": "ukf"}, *faults, overrides={"governors": False})
+    assert change[0] > 1e-4 and not notes[0] and change[1] < 1e-9 and "no such state" in notes[1]

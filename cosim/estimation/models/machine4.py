@@ -18,10 +18,10 @@ from cosim.errors import InputError, listing
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models import priors
-from cosim.estimation.models.base import Tuning, unwrapped
+from cosim.estimation.models.base import Tuning
 from cosim.estimation.models.known import Known
 from cosim.estimation.models.slots import DELTA, EFD, NAMES, OMEGA, TURBINE
-from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals, terminal_phasors, to_rotor
+from cosim.estimation.models.terminals import IA, IM, VA, VM, Terminals, terminal_phasors, to_rotor, wrapped
 from cosim.estimation.models.units import LONGEST_STEP
 from cosim.pmu.channels import MACHINE_SIGNALS, wrap
 from cosim.pmu.frames import Frame
@@ -60,8 +60,8 @@ def _apply(inputs: Array, delta: Array, work: Array) -> None:
 
 
 @compiled
-def _observe(tables: Tables, inputs: Array, points: Array, rectangular: Array) -> Array:
-    """δ, ω, and the voltage in the form that it is measured in (eq. 4 and 8)."""
+def _observe(tables: Tables, inputs: Array, points: Array, angles: Array, measured: Array) -> Array:
+    """δ, ω, and the voltage in the form that it is measured in (eq. 4 and 8). `angles` end near the measured ones."""
     out, work = points.copy(), np.empty((tables.height, points.shape[1]))
     for k, unit in enumerate(tables.units):
         playback.set_constants(tables, k, tables.constants[k], work, False)
@@ -71,8 +71,13 @@ def _observe(tables: Tables, inputs: Array, points: Array, rectangular: Array) -
         for p in range(points.shape[1]):
             v_d, v_q = work[unit.v_d, p], work[unit.v_q, p]
             size, angle = math.sqrt(v_d * v_d + v_q * v_q), points[k, p, DELTA] - math.atan2(v_d, v_q)
-            out[k, p, 2] = size * math.cos(angle) if rectangular[k] else size
-            out[k, p, 3] = size * math.sin(angle) if rectangular[k] else angle
+            out[k, p, 2] = size if angles[k, 3] else size * math.cos(angle)
+            out[k, p, 3] = angle if angles[k, 3] else size * math.sin(angle)
+            for row in range(_WIDTH):
+                if angles[k, row]:
+                    near = out[k, 0, row] if p else measured[k, row]
+                    near = near if math.isfinite(near) else 0.0
+                    out[k, p, row] = near + wrapped(out[k, p, row] - near)
     return out
 
 
@@ -187,8 +192,9 @@ class Machine4Model:
         )
 
     def observe(self, points: Array) -> Array:
-        values = _observe(self._tables, self._inputs, np.ascontiguousarray(points), ~self._angles[:, 3])
-        return np.where(self._angles[:, None], unwrapped(values, self._measured), values)
+        return _observe(
+            self._tables, self._inputs, np.ascontiguousarray(points), self._angles, self._measured
+        )
 
     def estimate(self, belief: Gaussian) -> Estimate:
         return self._known.estimate(belief.mean, belief.std)

@@ -167,6 +167,19 @@ class Units:
             owned[np.arange(len(owned)), places] = True
         return owned[:, :-1]
 
+    @property
+    def is_used(self) -> Array:
+        """(unit, slot): those that hold a state, or an input that the unit heeds."""
+        used, has = (
+            self.owned_by(""),
+            {role: np.zeros(len(self.indices), bool) for role in (EXCITER, GOVERNOR)},
+        )
+        for model, rows in (fleet for fleet in self.fleets if fleet[0].role in has):
+            has[model.role][rows] = True
+        used[:, EFD], used[:, slots.V_REF], used[:, slots.P_REF] = True, has[EXCITER], has[GOVERNOR]
+        used[:, TURBINE] |= ~has[GOVERNOR]
+        return used
+
     def tables(self, by_voltage: bool = False) -> Tables:
         """For playback of the current, or of the voltage."""
         if by_voltage not in self._present:
