@@ -161,7 +161,7 @@ TURNING = {
     "generator_speed": course(1, 1.05, 1.1, 1.0, 0.85, 0.9, 1),
     "turbine_speed": course(1, 1.02, 1.15, 1.15, 1.1, 0.9, 0.85, 0.9),
     "speed_reference": course(0.93, 0.93, 0.9),
-    "dip": pulses(0, (0.8, 1), (1.3, 0)),
+    "dip": pulses(0, (0.2, 1), (0.7, 0)),
     "pitch": course(3),
 }
 

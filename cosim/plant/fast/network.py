@@ -96,7 +96,7 @@ class Sparse(NamedTuple):
     salient: Array  # the machines that need it
     drift: Array  # (VALUE or SLOPE, bus): load admittance beyond what is in the factors, or empty
     sensors: Array  # (sensor, 2): a place in the board, and the bus whose voltage goes there
-    work: Array  # (6, bus)
+    work: Array  # (7, bus)
     # With loads that are not impedances, or inverters, the rest is used in place of `guess`, `salient` and `drift`.
     machines: Array
     injectors: Array  # the inverters that are on, and the shunts and loads that have a model
@@ -190,7 +190,7 @@ class FactoredNetwork:
             salient=_indices(np.flatnonzero(salient)),
             drift=np.zeros((0, 0), complex),
             sensors=sensors,
-            work=np.zeros((6, len(shunt)), complex),
+            work=np.zeros((7, len(shunt)), complex),
             machines=_indices(),
             injectors=_indices(),
             scaled=_indices(np.zeros((0, 2))),

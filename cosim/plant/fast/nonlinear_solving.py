@@ -22,7 +22,8 @@ from cosim.plant.fast.sparse_solving import (
     BASE,
     CHANGE,
     INJECTION,
-    KEPT,
+    PAUSED,
+    START,
     SWEPT,
     VOLTAGE,
     find_axes,
@@ -112,6 +113,12 @@ def _add(target: Array, weight: float, source: Array) -> None:
 
 
 @leaf
+def _copy(target: Array, source: Array) -> None:
+    for k in range(len(target)):
+        target[k] = source[k]
+
+
+@leaf
 def _remember(net: Sparse, size: int) -> int:
     """Add to `size` changes of the correction, which are kept orthonormal, and to those of the corrected voltage.
 
@@ -159,9 +166,11 @@ def _settle(
     voltage, swept, last, share = net.work[VOLTAGE], net.work[SWEPT], net.work[CHANGE], 1.0
     find_axes(net, board)
     _scale_loads(net, board, elapsed)
-    kept, patience, mixed, size = net.work[KEPT], PATIENCE, 0, 0
-    for bus in range(len(voltage)):
-        kept[bus] = voltage[bus]
+    # Anderson's method starts from the guess, to stay on its branch. If that fails, Aitken's goes on where it was,
+    # and the next attempt starts where that moved fastest: it is slow where a solution has just ceased to exist.
+    start, paused = net.work[START], net.work[PAUSED]
+    fastest, patience, mixed, size = math.inf, PATIENCE, 0, 0
+    _copy(start, voltage)
     for iteration in range(MOST_ITERATIONS):
         _inject(devices, net, x, board, swept)
         for row in range(len(swept) * from_base):
@@ -181,15 +190,20 @@ def _settle(
             _mix(net, size)
             mixed += 1
             continue
+        if moved > fastest:
+            fastest = moved
+            _copy(start, voltage)
         share = _next_relaxation(share, overlap, square) if iteration else 1.0
         _add(voltage, share if moved > tolerance else 1.0, last)
         if not moved > tolerance:
             return True
-        patience = PATIENCE if mixed else patience - (SHORT_COUNT if share < SHORT_SHARE else 1)
-        # Anderson's method starts from the guess, to stay on its branch. If it fails, Aitken's goes on where it was.
-        for bus in range(len(voltage) * (patience <= 0 or mixed > 0)):
-            voltage[bus], kept[bus] = kept[bus], kept[bus] if mixed else voltage[bus]
-        mixed = 0
+        patience -= SHORT_COUNT if share < SHORT_SHARE else 1
+        if mixed:
+            _copy(voltage, paused)
+            patience, mixed, fastest = PATIENCE, 0, 0.0
+        elif patience <= 0:
+            _copy(paused, voltage)
+            _copy(voltage, start)
     return False
 
 

@@ -23,7 +23,7 @@ from cosim.plant.fast.network import (
     Triangle,
 )
 
-VOLTAGE, INJECTION, BASE, SWEPT, CHANGE, KEPT = range(6)  # the rows of Sparse.work
+VOLTAGE, INJECTION, BASE, SWEPT, CHANGE, START, PAUSED = range(7)  # the rows of Sparse.work
 
 _TOLERANCE = 1e-8  # pu of voltage
 _TOLERANCE_OF_CHANGE = 1e-11  # for `voltage_change`, which gives a frequency
