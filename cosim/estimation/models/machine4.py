@@ -83,7 +83,7 @@ def _observe(tables: Tables, inputs: Array, points: Array, angles: Array, measur
 
 def _two_axis(machines: Array) -> Tables:
     """Of these standard records, whatever the machines' own models are."""
-    kinds = {(library()[MODELS[MACHINE]],): np.arange(len(machines))}
+    kinds: playback.Kinds = {(library()[MODELS[MACHINE]],): np.arange(len(machines))}
     values = {name: machines[name] for name in FIELDS[MACHINE]}
     values |= {OMEGA0.name: machines["omega0"], SIZE.name: np.ones(len(machines))}
     constants = playback.constants_of(kinds, False, {f"{MACHINE}/{n}": v for n, v in values.items()}, {}, 0)
