@@ -103,6 +103,10 @@ def test_pca_sites_beat_random_ones_on_new_disturbances():
     assert share_beaten("ieee39", 3, with_currents=False, sets=100) >= 0.95
 
 
+def test_pca_places_pmus_among_inverters():
+    assert len(cosim.place("ieee39-inverters", "pca", count=6).buses) == 6
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

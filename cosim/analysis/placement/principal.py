@@ -51,7 +51,8 @@ def disturbances(case: Case, seed: int = 0) -> Array:
                 parts.append(plant.advance(times))
         except ComputationError:
             continue
-        if np.ptp(parts[-1].delta[-1]) < LIMIT:
+        # An inverter that follows the grid has no angle of its own.
+        if parts[-1].time[-1] == _TIMES[-1] and np.ptp(parts[-1].delta[-1, ~case.following]) < LIMIT:
             voltage = np.concatenate([part.voltage for part in parts])
             turn = np.unwrap(np.angle(voltage / case.initial.voltage), axis=0)
             records.append(np.hstack([np.abs(voltage) - np.abs(case.initial.voltage), turn]))
