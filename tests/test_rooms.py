@@ -1,7 +1,8 @@
-"""A package uses another through names without underscores."""
+"""A package uses another through names without underscores, and no files import each other in a circle."""
 
 import ast
 from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import cosim
@@ -31,3 +32,25 @@ def test_no_package_reaches_into_the_private_names_of_another():
     assert {
         (room, name) for room, name in uses if private(name) and owners[name] and room not in owners[name]
     } == set()
+
+
+def imported_by(path):
+    """The names that may be modules. Imports inside functions, and those for types alone, count too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in SOURCE.rglob("*.py")
+    }
+    imports = {
+        module: {name if name in files else name.rpartition(".")[0] for name in imported_by(path)}
+        for module, path in files.items()
+    }
+    assert "cosim.loop" in imports["cosim.simulation"]
+    TopologicalSorter(imports).prepare()  # its error lists the circle
