@@ -140,7 +140,7 @@ class Equations:
             own = [[position[_variable(n.op, unit, n.name)] for unit in units.tolist()] for n in form.own]
             for node in form.voltages:
                 at = self.unit_bus[units] if node in set(TERMINAL) else sensed_buses(values, node)
-                own.append(at + self.buses * node.name.endswith("imag"))
+                own.append((at + self.buses * node.name.endswith("imag")).tolist())
             places, constants = np.array(own, int), form.constants(values, len(units))
             by_name = dict(zip((node.name for node in (*form.own, *form.voltages)), places, strict=True))
             fixed = sum(map(len, pool)) + np.arange(constants.size).reshape(constants.shape)
