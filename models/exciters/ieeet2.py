@@ -18,7 +18,7 @@ from ._parts import dc_load, voltage_error
 class IEEET2(Exciter):
     """The 1968 IEEE type 2: a rotating exciter whose rate feedback is taken from the regulator's output."""
 
-    checked = "its transfer function in closed form; its diagram, stepped"
+    checked = "Its transfer function in closed form; its diagram, stepped"
 
     TR = Seconds("transducer lag", 0.02)
     KA = Parameter("regulator gain", 100, positive=True)

@@ -4,7 +4,7 @@ from cosim.devices import Limit, Parameter, Seconds, Signal, Stabiliser, Unit, l
 class STAB2A(Stabiliser):
     """ASEA's stabiliser on electrical power: -Pe·(K2·s·T2/(1 + s·T2))³·(K3/(1 + s·T3) + K4)·(K5/(1 + s·T5))²."""
 
-    checked = "its transfer function in closed form"
+    checked = "Its transfer function in closed form"
 
     K2 = Parameter("gain of each of the three washouts", 1.0)
     T2 = Seconds("their time constant", 4.5, positive=True)
