@@ -1,6 +1,7 @@
 """Solving the reduced network for the machines' currents, given their sources on the board.
 
-The method is that of `reduction.solve_stators`, for one point. A matrix is stored as a vector a column.
+Only the Iq are coupled by saliency, so they solve a real linear system, which needs no pivoting.
+A matrix is stored as a vector a column.
 """
 
 from __future__ import annotations
