@@ -21,7 +21,7 @@ import numba
 from numba.extending import register_jitable
 
 from cosim.common import uncompiled
-from cosim.common.paths import cache_folder
+from cosim.common.paths import writable_cache
 
 _TESTED = ("0.66.", "0.67.", "0.68.")  # the versions of Numba whose internals we know
 _config: Any = numba.config
@@ -68,21 +68,10 @@ def _stamp(function: Callable[..., Any]) -> str:
     return _stamps[module]
 
 
-def _writable(name: str) -> Path:
-    folder = cache_folder() / name
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            return folder
-    except OSError:  # a read-only home folder, as on some clusters
-        pass
-    return Path(tempfile.mkdtemp(prefix="cosim-"))
-
-
 @contextmanager
 def _own_cache(function: Callable[..., Any]) -> Iterator[None]:
     """Numba caches in a folder of this function's own stamp."""
-    folder = _writable(f"numba/{_stamp(function)}")
+    folder = writable_cache(f"numba/{_stamp(function)}")
     for path in () if IS_TUNED else folder.glob("*/*.nb[ic]"):
         with suppress(OSError):  # another process may have been first
             if not path.read_bytes().endswith(pickle.STOP):  # cut short, and plain Numba would fail on it
@@ -99,7 +88,7 @@ def generated_module(title: str, source: str) -> ModuleType:
     """Numba caches only what has a file, so generated code gets one, named for its text."""
     name = f"_cosim_{title}_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     if name not in sys.modules:
-        path = _writable("generated") / f"{name}.py"
+        path = writable_cache("generated") / f"{name}.py"
         if not path.exists() or path.read_bytes() != source.encode():
             with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
                 file.write(source.encode())

@@ -28,7 +28,6 @@ class GFMDROOP(Inverter):
     """
 
     checked = "Closed forms: its droops, its swing as a classical machine's, and its current in a fault"
-    forms = True
 
     XL = Parameter("coupling reactance", 0.15, positive=True)
     Imax = Parameter("most current", 1.5, positive=True)

@@ -6,7 +6,7 @@ A turbine's torque control stands between the first two. A wire that no model dr
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 from cosim.devices.blocks import at_start
 from cosim.devices.kinds.connection import POWERS, SHOWN, Connection, Injection, injecting
@@ -79,7 +79,6 @@ class Turbine(Terminal):
 
 class Inverter(Declaration):
     role = INVERTER
-    forms: ClassVar[bool] = False
 
     def current(self, unit: Terminal) -> Injection:
         raise NotImplementedError

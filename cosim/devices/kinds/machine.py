@@ -34,6 +34,12 @@ OUTPUT = {
     STABILISER: "stabiliser",
     LIMITER: "limiter",
 }
+_TERMINAL = ("voltage", "v_d", "v_q", "i_d", "i_q", "speed", "field_current", "electrical_power")
+MACHINE_WIRES = (
+    *_TERMINAL,
+    OUTPUT[EXCITER],
+    OUTPUT[GOVERNOR],
+)  # what a control needs of its machine to start
 
 
 class Unit:
@@ -179,8 +185,7 @@ def _control(role: str, method: str, shown: str, *further: str) -> Kind:
         output = signal(returned) * (SIZE if role == GOVERNOR else 1.0)
         return Drawing({OUTPUT[role]: output}, {}, [output - wire(OUTPUT[role])])
 
-    terminal = ("voltage", "v_d", "v_q", "i_d", "i_q", "speed", "field_current", "electrical_power")
-    return Kind((*terminal, *further), (OUTPUT[role],), {shown: OUTPUT[role]}, draw)
+    return Kind((*_TERMINAL, *further), (OUTPUT[role],), {shown: OUTPUT[role]}, draw)
 
 
 _SHOWN = {"id": "i_d", "iq": "i_q", "vd": "v_d", "vq": "v_q", "vt": "voltage", "pe": "electrical_power"}

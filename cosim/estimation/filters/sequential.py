@@ -5,13 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import add
 from cosim.common.types import Array
-
-
-@inlined
-def add(target: Array, factor: float, source: Array) -> None:
-    for k in range(np.uint64(len(target))):
-        target[k] += factor * source[k]
 
 
 @inlined

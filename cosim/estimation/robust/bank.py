@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
+from cosim.common.loops import copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR
 from cosim.estimation.filters.sequential import dot, times
@@ -14,7 +15,7 @@ from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JARRED, JUMPED, N_COURSES, SMOOTH
 from cosim.estimation.robust.correction import correct
-from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, copy, row_length, view
+from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, row_length, view
 from cosim.estimation.robust.measurement import as_told, linearise, rows_view
 from cosim.estimation.robust.prediction import predict
 from cosim.estimation.robust.setting import Scratch, Setting
@@ -78,7 +79,7 @@ def _grow(s: Setting, k: int, parent: int, tree: Tree, n: int, p: int, scratch: 
         is_in_doubt = account.story != SOUND or s.machines[k].offer_odds > 0
         if squares < s.constants.surprise and not (course >= branching.JOLTED and is_in_doubt):
             continue
-        copy(tree.priors[parent, course], tree.priors[parent, SMOOTH], row_length(n, p))
+        copy(tree.priors[parent, course][: row_length(n, p)], tree.priors[parent, SMOOTH])
         h, own = (
             by_reference(view(tree.priors[parent, course], n, p)),
             by_reference(rows_view(tree.true[parent, course], n, p)),
@@ -121,7 +122,7 @@ def _prune(s: Setting, k: int, tree: Tree, banks: Banks, n: int, p: int, scratch
         if not branch.score > top - s.constants.margin:
             return
         row = banks.rows[k, machine.hypotheses]
-        copy(row, tree.priors[branch.parent, branch.course], row_length(n, p))
+        copy(row[: row_length(n, p)], tree.priors[branch.parent, branch.course])
         banks.accounts[k, machine.hypotheses] = tree.accounts[branch.parent]
         account, h = banks.accounts[k, machine.hypotheses], by_reference(view(row, n, p))
         true = by_reference(rows_view(tree.true[branch.parent, branch.course], n, p))
@@ -195,7 +196,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
             tree.branches[index].score = -math.inf
         for parent in range(machine.hypotheses):
             tree.accounts[parent] = banks.accounts[k, parent]
-            copy(tree.priors[parent, SMOOTH], banks.rows[k, parent], row_length(n, p))
+            copy(tree.priors[parent, SMOOTH][: row_length(n, p)], banks.rows[k, parent])
             _grow(s, k, parent, tree, n, p, scratch)
         _prune(s, k, tree, banks, n, p, scratch)
         if machine.hypotheses:

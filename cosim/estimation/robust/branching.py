@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR
 from cosim.estimation.models.slots import DELTA
 from cosim.estimation.models.terminals import IA, IM, VA, VM, to_rotor
-from cosim.estimation.robust.hypothesis import DRIFT, ERROR, SLOTS, Hypothesis, copy, forget
+from cosim.estimation.robust.hypothesis import DRIFT, ERROR, SLOTS, Hypothesis, forget
 from cosim.estimation.robust.measurement import Rows, as_told, expected_spread, likelihood
 from cosim.estimation.robust.prediction import CURRENT, add_jump
 from cosim.estimation.robust.setting import JAR, JOLT, LOOSEST, Scratch, Setting
@@ -173,7 +174,7 @@ def judge(s: Setting, k: int, story: Any, is_new: bool, told: Rows, scratch: Scr
     """A story's log density, and its squared innovation. If its error `is_new`, `told` is that of no fault."""
     spread = scratch.matrices[0, :16].reshape((4, 4))
     for row in range(4):
-        copy(spread[row], scratch.spread[row], 4)
+        copy(spread[row], scratch.spread[row])
         if is_new and story.wrong[row]:
             spread[row, row] += _onset_variance(s.machines[k], story, told.value, row)
     blamed = story.wrong if is_new else story.junk

@@ -6,8 +6,9 @@ import math
 from typing import Any
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import add
 from cosim.common.types import Array
-from cosim.estimation.filters.sequential import add, dot, measure
+from cosim.estimation.filters.sequential import dot, measure
 from cosim.estimation.models.slots import ED1, OMEGA
 from cosim.estimation.models.terminals import IA, IM, VA, VM
 from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis

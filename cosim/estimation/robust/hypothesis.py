@@ -75,12 +75,6 @@ def view(row: Array, n: int, p: int) -> Hypothesis:
 
 
 @inlined
-def copy(target: Array, source: Array, length: int) -> None:
-    for k in range(np.uint64(length)):
-        target[k] = source[k]
-
-
-@inlined
 def forget(h: Hypothesis, state: int, variance: float) -> None:
     """Start one state afresh from zero."""
     h.mean[state] = 0.0

@@ -6,12 +6,13 @@ import math
 from typing import Any, NamedTuple
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import add, copy
 from cosim.common.types import Array
 from cosim.devices import playback
-from cosim.estimation.filters.sequential import add, dot, times
+from cosim.estimation.filters.sequential import dot, times
 from cosim.estimation.models.slots import DELTA
 from cosim.estimation.models.terminals import IA, IM, VA, VM, wrapped
-from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis, copy
+from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis
 from cosim.estimation.robust.prediction import seed, state_of
 from cosim.estimation.robust.setting import Scratch, Setting
 from cosim.estimation.robust.stories import REPLACED
@@ -106,7 +107,7 @@ def straighten(innovation: Array, expected: Array, junk: Array) -> None:
 @inlined
 def total_slope(h: Hypothesis, rows: Rows, row: int, out: Array) -> None:
     """A channel's derivative by θ, with the state following."""
-    copy(out, rows.by_parameter[row], len(out))
+    copy(out, rows.by_parameter[row])
     for state in range(len(h.mean)):
         if rows.by_state[row, state] != 0:
             for j in range(len(out)):
@@ -134,7 +135,7 @@ def likelihood(
 ) -> tuple[float, float]:
     """The samples' log density, and the squared innovation of those that are not junk. It uses up `spread`."""
     left, density, squares, determinant, used = scratch.vectors[0, :4], 0.0, 0.0, 1.0, 0
-    copy(left, rows.value, 4)
+    copy(left, rows.value)
     straighten(left, rows.expected, blamed)
     for row in range(4):
         if math.isnan(rows.value[row]):

@@ -5,22 +5,14 @@ from __future__ import annotations
 import math
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import add, copy
 from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
 from cosim.devices import playback
-from cosim.estimation.filters.sequential import add, propagate, times
+from cosim.estimation.filters.sequential import propagate, times
 from cosim.estimation.models.slots import DELTA, I_D, I_Q
 from cosim.estimation.models.terminals import IA, VA
-from cosim.estimation.robust.hypothesis import (
-    BEND,
-    COLOUR,
-    DRIFT,
-    ERROR,
-    RATE,
-    SLOTS,
-    Hypothesis,
-    copy,
-)
+from cosim.estimation.robust.hypothesis import BEND, COLOUR, DRIFT, ERROR, RATE, SLOTS, Hypothesis
 from cosim.estimation.robust.setting import (
     FORCED_FACTOR,
     FORCED_OFFSET,
@@ -43,11 +35,11 @@ def seed(s: Setting, k: int, h: Hypothesis, scratch: Scratch, follow: bool) -> t
     first = 1 + n - (SLOTS - COLOUR)
     points, work = _prepared(s, k, h, first + p, True, scratch)
     scratch.points[: points.size] = 0.0
-    copy(points[0], h.mean, n)
+    copy(points[0], h.mean)
     for point in range(1, first):
         points[point, state_of(point)] = 1.0
     for j in range(p if follow else 0):
-        copy(points[first + j], h.sensitivity[j], n)
+        copy(points[first + j], h.sensitivity[j])
     playback.seed_constants(s.tables, k, s.by_parameter[k, :p], work)
     return points, work
 
@@ -117,7 +109,7 @@ def _propagate(s: Setting, k: int, h: Hypothesis, points: Array, scratch: Scratc
         slopes[ERROR + part, DRIFT + part] = s.dt
     propagate(h.covariance, slopes, product)
     for j in range(len(h.theta)):
-        copy(h.sensitivity[j], points[first + j], n)
+        copy(h.sensitivity[j], points[first + j])
 
 
 @inlined
@@ -170,7 +162,7 @@ def _distrust_the_impossible(s: Setting, k: int, h: Hypothesis, before: Array) -
 @leaf
 def predict(s: Setting, k: int, h: Hypothesis, before: Array, scratch: Scratch) -> None:
     """Move machine k's hypothesis on by a step, on a current that does not jump. `before` gets its old mean."""
-    copy(before, h.mean, len(h.mean))
+    copy(before, h.mean)
     points, work = seed(s, k, h, scratch, True)
     _advance(s, k, points, work, True)
     _propagate(s, k, h, points, scratch)
@@ -197,8 +189,8 @@ def add_jump(
     """
     n, size = len(h.mean), jump_d**2 + jump_q**2
     points, work = _prepared(s, k, h, 2, False, scratch)
-    copy(points[0], before, n)
-    copy(points[1], before, n)
+    copy(points[0], before)
+    copy(points[1], before)
     points[1, SLOTS + I_D] += jump_d
     points[1, SLOTS + I_Q] += jump_q
     _advance(s, k, points, work, False)

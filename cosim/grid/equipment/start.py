@@ -12,6 +12,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.fleet import Device, Fleet, terminal_wires
 from cosim.devices.kinds.inverter import TURBINE
+from cosim.devices.kinds.machine import MACHINE_WIRES
 from cosim.devices.library import Model
 from cosim.devices.roles import (
     ALL_ROLES,
@@ -33,19 +34,6 @@ from cosim.grid.equipment.wired_units import Bank, banks_of
 from cosim.grid.network import powerflow
 from cosim.grid.network.loads import by_parts
 
-# What a control needs of its machine to start.
-MACHINE_WIRES = (
-    "voltage",
-    "v_d",
-    "v_q",
-    "i_d",
-    "i_q",
-    "speed",
-    "field_current",
-    "electrical_power",
-    "field_voltage",
-    "mechanical_power",
-)
 _MOST_ROUNDS, _BALANCED = 100, 1e-10  # and pu
 
 

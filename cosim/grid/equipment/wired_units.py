@@ -9,26 +9,25 @@ from functools import cache, cached_property
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Fleet, sensed_buses
+from cosim.devices.fleet import Fleet
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
 from cosim.devices.roles import BUS_ROLES, SIZE, wire
-from cosim.devices.signals import Signal, jacobian, substitute, unlimited
+from cosim.devices.signals import jacobian, substitute, unlimited
 from cosim.devices.wiring import wired
 from cosim.grid.equipment.inventory import Equipment
 
 _TERMINAL = (wire("v_real"), wire("v_imag"))
-_COMMANDS = (wire("voltage_change"), wire("power_change"))
 _WEAK_GRID = 0.5  # pu of reactance on the unit's base
 
 
 @cache
 def _slopes(models: tuple[Model, ...]) -> tuple[Array, Program]:
-    """Of such a unit's rates and current, by its states, its voltage and its set-points. Sensors are at its bus."""
+    """Of such a unit's rates and current, by its states and its voltage. Sensors are at its bus."""
     unit = wired(*models)
     own = {sensor: _TERMINAL[sensor.name.endswith("imag")] for sensor in unit.sensors}
     roots = unlimited(substitute([*unit.rates.values(), unit.wires["i_real"], unit.wires["i_imag"]], own))
-    entries = jacobian(roots, [*unit.rates, *_TERMINAL, *_COMMANDS])
+    entries = jacobian(roots, [*unit.rates, *_TERMINAL])
     return np.array(list(entries)).T, Program(entries.values())
 
 
@@ -56,12 +55,9 @@ class Bank:
         rows = [self.values[state.name] for state in wired(*self.models).rates]
         return np.array(rows).reshape(len(rows), len(self)).T
 
-    def buses_of(self, sensor: Signal) -> Array:
-        return sensed_buses(self.values, sensor)
-
     def _jacobian_at(self, states: dict[str, Array]) -> Array:
         (rows, columns), program = _slopes(self.models)
-        matrix = np.zeros((len(self), (size := self.states.shape[1]) + 2, size + 4))
+        matrix = np.zeros((len(self), (size := self.states.shape[1]) + 2, size + 2))
         matrix[:, rows, columns] = program(self.values | states, len(self)).T
         return np.nan_to_num(matrix, posinf=0, neginf=0)
 
@@ -77,7 +73,7 @@ class Bank:
     @property
     def admittance(self) -> Array:
         """What each draws in a sudden change of its voltage: for a motor, that of its locked rotor."""
-        (a, b), (c, d) = self._jacobian[:, -2:, -4:-2].transpose(1, 2, 0)
+        (a, b), (c, d) = self._jacobian[:, -2:, -2:].transpose(1, 2, 0)
         sudden, steady = (
             -((a + d) + 1j * (c - b)) / 2,
             -self.power.conj() / self.values[wire("voltage").name] ** 2,
@@ -101,7 +97,7 @@ class Bank:
 
     def _fastest_of(self, matrix: Array) -> Array:
         """Its loops close through the grid, so it is tried on a stiff one and on a weak one."""
-        (a, b), (c, d) = (np.split(rows[..., :-2], [-2], axis=2) for rows in np.split(matrix, [-2], axis=1))
+        (a, b), (c, d) = (np.split(rows, [-2], axis=2) for rows in np.split(matrix, [-2], axis=1))
         if self.models[0].role in BUS_ROLES:
             size = np.maximum(self.values[SIZE.name], np.abs(self.power))
         else:

@@ -89,10 +89,5 @@ def load_values(loads: Loads, start: Array) -> dict[str, Array]:
 
 def voltage_factor(loads: Loads, start: Array, voltage: Array) -> Array:
     """By bus, for `by_parts`."""
-    (current, power), ratio = (
-        shares_of(loads),
-        np.abs(start) / np.maximum(np.abs(voltage), lowest_voltage(loads, start)),
-    )
-    return admittance_factor(current.real, power.real, ratio) + 1j * admittance_factor(
-        current.imag, power.imag, ratio
-    )
+    ratio = np.abs(start) / np.maximum(np.abs(voltage), lowest_voltage(loads, start))
+    return admittance_factor(*shares_of(loads), ratio) + 1j  # its leading 1 is only P's

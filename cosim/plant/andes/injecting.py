@@ -9,6 +9,8 @@ import numpy as np
 from andes.core import Algeb, IdxParam, ModelData
 
 from cosim.common.types import Array
+from cosim.devices.fleet import sensed_buses
+from cosim.devices.kernels import INJECTOR_COLUMNS
 from cosim.devices.kinds.bus import SCALES
 from cosim.devices.library import Model
 from cosim.devices.programs import Program
@@ -21,22 +23,12 @@ from cosim.grid.network.loads import admittance_factor, load_values
 from cosim.plant.andes.declared import NUMERIC, ONLINE, Equations, Evaluated, rectangular, variable
 
 GROUP = "Undefined"  # ANDES's group that asks nothing of its models
-SHOWN = (
-    "speed",
-    "voltage",
-    "electrical_power",
-    "reactive_power",
-    "i_real",
-    "i_imag",
-    "active_current",
-    "reactive_current",
-)
 
 
 @cache
 def _injector_equations(models: tuple[Model, ...]) -> Equations:
     unit = wired(*models)
-    balances = {name: unit.wires[name] - variable(name) for name in SHOWN if name in unit.wires}
+    balances = {name: unit.wires[name] - variable(name) for name in INJECTOR_COLUMNS if name in unit.wires}
     balances |= {"a": -ONLINE * unit.wires["electrical_power"], "v": -ONLINE * unit.wires["reactive_power"]}
     return Equations(
         unit.state_names, unit.rates, unit.values.values(), balances, rectangular(wire("v_").name, "")
@@ -59,7 +51,7 @@ class Injectors(ModelData, Evaluated):
         if self.models[0].role not in BUS_ROLES:
             self.gen = IdxParam(model="StaticGen", mandatory=True, replaces=True)
         self._declare(system, config, GROUP)
-        for name in (name for name in SHOWN if name in self.equations.rows):
+        for name in (name for name in INJECTOR_COLUMNS if name in self.equations.rows):
             setattr(self, name, Algeb(e_str=NUMERIC))
 
     @property
@@ -68,7 +60,7 @@ class Injectors(ModelData, Evaluated):
 
     def v_numeric(self, **_: Any) -> None:
         self._take(self.bank.values, self.bank.states, self.bank.units)
-        for name in (name for name in SHOWN if name in self.equations.rows):
+        for name in (name for name in INJECTOR_COLUMNS if name in self.equations.rows):
             getattr(self, name).v[:] = self.bank.values[wire(name).name]
 
     def current_at(self, voltage: Array) -> Array:
@@ -88,7 +80,7 @@ def injector_class(models: tuple[Model, ...]) -> type:
 
 def add_injectors(system: Any, case: Case, bank: Bank) -> None:
     model = system.models[injector_class(bank.models).__name__]
-    meters = {name: bank.buses_of(sensor).tolist() for name, sensor in model.equations.sensors.items()}
+    meters = {name: sensed_buses(bank.values, own).tolist() for name, own in model.equations.sensors.items()}
     for position, unit in enumerate(bank.units.tolist()):
         bus = int(case.unit_bus[unit])
         links = {"idx": unit, "bus": bus} | ({"gen": bus} if unit < len(case.rating) else {})

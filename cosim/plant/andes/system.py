@@ -20,7 +20,7 @@ import numpy as np
 from filelock import FileLock
 
 from cosim.common.checksums import read_checked, with_checksum
-from cosim.common.paths import cache_folder
+from cosim.common.paths import writable_cache
 from cosim.errors import InputError
 from cosim.plant.andes.declared import Evaluated
 
@@ -72,11 +72,7 @@ def _load_code(system: Any) -> None:
 
     ANDES would import it as the global package `pycode`, and so disturb a user's own ANDES.
     """
-    folder = cache_folder() / f"andes-{andes.__version__}"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:  # a read-only home folder
-        folder = Path(tempfile.mkdtemp(prefix="cosim-"))
+    folder = writable_cache(f"andes-{andes.__version__}")
     modules = {}
     for name, model in system.models.items():
         if not model.n or isinstance(model, Evaluated):

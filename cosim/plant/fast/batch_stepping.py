@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
+from cosim.common.runge_kutta import runge_kutta
 from cosim.common.types import Array
 from cosim.common.vectors import LANES, load, sin_cos, store, zeros
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL
@@ -131,16 +132,12 @@ def _step(devices: Devices, net: Networks, x: Array, board: Array, work: Array, 
     """Runge-Kutta 4. A lane whose step is zero stays as it was."""
     dx, alive, trial, total = work[SLOPE], work[ALIVE], work[TRIAL], work[TOTAL]
     for stage in range(4):
-        weight, reach = h * (1 / 6 if stage == 0 or stage == 3 else 1 / 3), h * (1.0 if stage == 2 else 0.5)
+        target = x if stage == 3 else trial
         for k in range(len(x)):
-            slope = _get(dx, k) * _get(alive, k)
-            so_far = weight * slope + _get(total, k) if stage else weight * slope
+            moved, so_far = runge_kutta(stage, h, _get(x, k), _get(dx, k) * _get(alive, k), _get(total, k))
+            _put(target, k, moved)
             _put(total, k, so_far)
-            if stage == 3:
-                _put(x, k, _get(x, k) + so_far)
-            else:
-                _put(trial, k, _get(x, k) + reach * slope)
-        _evaluate(devices, net, x if stage == 3 else trial, dx, board)
+        _evaluate(devices, net, target, dx, board)
 
 
 @leaf

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import add, copy
 from cosim.common.types import Array
 from cosim.devices.kernels import INJECTOR_COLUMNS, N_WIRES, SOURCE
 from cosim.devices.kinds.bus import SCALES
@@ -25,6 +26,8 @@ from cosim.plant.fast.sparse_solving import (
     PAUSED,
     START,
     SWEPT,
+    TOLERANCE,
+    TOLERANCE_OF_CHANGE,
     VOLTAGE,
     find_axes,
     machine_current,
@@ -35,7 +38,6 @@ from cosim.plant.relaxation import MEMORY, MOST_ITERATIONS, MOST_MIXED, PATIENCE
 
 _V_REAL, _V_IMAG = INJECTOR_COLUMNS["v_real"], INJECTOR_COLUMNS["v_imag"]
 _ACTIVE_SCALE, _REACTIVE_SCALE = (INJECTOR_COLUMNS[name] for name in SCALES)
-_TOLERANCE, _TOLERANCE_OF_CHANGE = 1e-8, 1e-11  # pu of voltage; the second gives a frequency
 _LONGEST_MOVE = (
     0.04  # pu, in a step of Anderson's method; a longer one jumps across the bends of an inverter's curves
 )
@@ -107,18 +109,6 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @leaf
-def _add(target: Array, weight: float, source: Array) -> None:
-    for k in range(len(target)):
-        target[k] += weight * source[k]
-
-
-@leaf
-def _copy(target: Array, source: Array) -> None:
-    for k in range(len(target)):
-        target[k] = source[k]
-
-
-@leaf
 def _remember(net: Sparse, size: int) -> int:
     """Add to `size` changes of the correction, which are kept orthonormal, and to those of the corrected voltage.
 
@@ -132,8 +122,8 @@ def _remember(net: Sparse, size: int) -> int:
         whole = math.sqrt(_dot(turn, turn))
         for old in range(new):
             part = _dot(turns[old], turn)
-            _add(turn, -part, turns[old])
-            _add(move, -part, moves[old])
+            add(turn, -part, turns[old])
+            add(move, -part, moves[old])
         length = math.sqrt(_dot(turn, turn))
         if length > _INDEPENDENT * whole:
             for bus in range(len(turn)):
@@ -153,10 +143,10 @@ def _mix(net: Sparse, size: int) -> None:
             voltage[bus] + change[bus],
         )
     for old in range(size):
-        _add(step, -_dot(net.past[0, old], change), net.past[1, old])
+        add(step, -_dot(net.past[0, old], change), net.past[1, old])
     for bus in range(len(voltage)):
         longest = max(longest, abs(step[bus].real) + abs(step[bus].imag))
-    _add(voltage, _LONGEST_MOVE / longest, step)
+    add(voltage, _LONGEST_MOVE / longest, step)
 
 
 @leaf
@@ -170,7 +160,7 @@ def _settle(
     # and the next attempt starts where that moved fastest: it is slow where a solution has just ceased to exist.
     start, paused = net.work[START], net.work[PAUSED]
     fastest, patience, mixed, size = math.inf, PATIENCE, 0, 0
-    _copy(start, voltage)
+    copy(start, voltage)
     for iteration in range(MOST_ITERATIONS):
         _inject(devices, net, x, board, swept)
         for row in range(len(swept) * from_base):
@@ -192,24 +182,24 @@ def _settle(
             continue
         if moved > fastest:
             fastest = moved
-            _copy(start, voltage)
+            copy(start, voltage)
         share = _next_relaxation(share, overlap, square) if iteration else 1.0
-        _add(voltage, share if moved > tolerance else 1.0, last)
+        add(voltage, share if moved > tolerance else 1.0, last)
         if not moved > tolerance:
             return True
         patience -= SHORT_COUNT if share < SHORT_SHARE else 1
         if mixed:
-            _copy(voltage, paused)
+            copy(voltage, paused)
             patience, mixed, fastest = PATIENCE, 0, 0.0
         elif patience <= 0:
-            _copy(paused, voltage)
-            _copy(voltage, start)
+            copy(paused, voltage)
+            copy(voltage, start)
     return False
 
 
 @leaf
 def solve(devices: Devices, net: Sparse, x: Array, board: Array, elapsed: float) -> bool:
-    settled = _settle(devices, net, x, board, elapsed, False, _TOLERANCE)
+    settled = _settle(devices, net, x, board, elapsed, False, TOLERANCE)
     for k in net.machines:
         current = machine_current(net, board, k, net.work[VOLTAGE, net.bus[k]] * net.axis[k].conjugate())
         board[k * N_WIRES + I_D], board[k * N_WIRES + I_Q] = current.real, current.imag
@@ -224,6 +214,5 @@ def probe(
 ) -> None:
     """Keep the last solution as the BASE, and solve again for states that have moved very little from it."""
     _inject(devices, net, x, board, net.work[INJECTION])
-    for bus in range(net.work.shape[1]):
-        net.work[BASE, bus] = net.work[VOLTAGE, bus]
-    _settle(devices, net, moved, moved_board, elapsed, True, _TOLERANCE_OF_CHANGE)
+    copy(net.work[BASE], net.work[VOLTAGE])
+    _settle(devices, net, moved, moved_board, elapsed, True, TOLERANCE_OF_CHANGE)

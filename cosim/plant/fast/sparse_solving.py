@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from cosim.common.compile import inlined, leaf
+from cosim.common.loops import copy
 from cosim.common.types import Array
 from cosim.devices import stator
 from cosim.devices.kernels import N_WIRES
@@ -25,8 +26,8 @@ from cosim.plant.fast.network import (
 
 VOLTAGE, INJECTION, BASE, SWEPT, CHANGE, START, PAUSED = range(7)  # the rows of Sparse.work
 
-_TOLERANCE = 1e-8  # pu of voltage
-_TOLERANCE_OF_CHANGE = 1e-11  # for `voltage_change`, which gives a frequency
+TOLERANCE = 1e-8  # pu of voltage
+TOLERANCE_OF_CHANGE = 1e-11  # for `probe`, which gives a frequency
 _MOST_ITERATIONS = 500
 
 _terminal_current = inlined(stator.terminal_current)
@@ -113,7 +114,7 @@ def _settle(net: Sparse, board: Array, elapsed: float, from_base: bool, toleranc
 
 @leaf
 def solve(net: Sparse, board: Array, elapsed: float) -> bool:
-    settled, voltage = _settle(net, board, elapsed, False, _TOLERANCE), net.work[VOLTAGE]
+    settled, voltage = _settle(net, board, elapsed, False, TOLERANCE), net.work[VOLTAGE]
     for k in range(len(net.bus)):
         current = machine_current(net, board, k, voltage[net.bus[k]] * net.axis[k].conjugate())
         board[k * N_WIRES + I_D], board[k * N_WIRES + I_Q] = current.real, current.imag
@@ -122,16 +123,11 @@ def solve(net: Sparse, board: Array, elapsed: float) -> bool:
 
 
 @leaf
-def keep_as_base(net: Sparse, board: Array, elapsed: float) -> None:
+def probe(net: Sparse, board: Array, elapsed: float, moved_board: Array, later: float) -> None:
+    """Keep the last solution as the BASE, and solve again for sources that have moved very little from it."""
     _inject(net, board, elapsed, net.work[INJECTION])
-    for bus in range(net.work.shape[1]):
-        net.work[BASE, bus] = net.work[VOLTAGE, bus]
-
-
-@leaf
-def solve_from_base(net: Sparse, board: Array, elapsed: float) -> None:
-    """The voltages, for sources that have moved very little since `keep_as_base`."""
-    _settle(net, board, elapsed, True, _TOLERANCE_OF_CHANGE)
+    copy(net.work[BASE], net.work[VOLTAGE])
+    _settle(net, moved_board, later, True, TOLERANCE_OF_CHANGE)
 
 
 @inlined

@@ -200,8 +200,7 @@ def _voltages(
         dense_solving.solve(dense, probed, elapsed + PROBE, drifting)
         dense_solving.voltages(dense, elapsed + PROBE, drifting, parts[2], parts[3])
     if sparse is not None:
-        sparse_solving.keep_as_base(sparse, board, elapsed)
-        sparse_solving.solve_from_base(sparse, probed, elapsed + PROBE)
+        sparse_solving.probe(sparse, board, elapsed, probed, elapsed + PROBE)
         sparse_solving.both_voltages(sparse, parts)
     if nonlinear is not None:
         nonlinear_solving.probe(devices, nonlinear, x, board, trial, probed, elapsed + PROBE)
