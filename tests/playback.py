@@ -2,13 +2,12 @@
 
 import numpy as np
 
-from cosim.devices.fleet import Fleet, terminal_wires
+from cosim.devices.fleet import Fleet, declared_device, terminal_wires
 from cosim.devices.kinds.machine import OUTPUT
 from cosim.devices.library import library
 from cosim.devices.programs import Program
 from cosim.devices.roles import wire
 from cosim.devices.signals import jacobian
-from cosim.reading.cases.units import declared_device
 
 STEP = 0.002  # s
 

@@ -12,6 +12,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.devices.kinds import KINDS
 from cosim.devices.library import Model
+from cosim.devices.parameters import Parameter
 from cosim.devices.programs import Program
 from cosim.devices.roles import OMEGA0, QUIET_WIRES, REFERENCE_GAIN, SIZE, SYSTEM_MVA, wire
 from cosim.devices.sheet import Check
@@ -63,6 +64,18 @@ class Device:
         assert self.site
         line, circuit = self.site.line or ("", 1)
         return f"line{line}{f'_{circuit}' * (circuit != 1)}" if line else f"bus{self.site.bus}"
+
+
+def declared_device(model: Model, given: Mapping[str, float], mva: float) -> Device:
+    """A device that is not yet on a unit. What is not `given` must have a default."""
+    values: dict[str, float] = {}
+    for name, parameter in model.parameters.items():
+        value = given.get(name, parameter.default)
+        value = given.get(value.name, value.default) if isinstance(value, Parameter) else value
+        if value is None or isinstance(value, Parameter):
+            raise InputError(f"{model.name} needs a value for {name} ({parameter.meaning}).")
+        values[name] = float(value)
+    return Device(model.name, model.role, -1, values, mva, model)
 
 
 def terminal_wires(voltage: Array, power: Array) -> dict[str, Array]:

@@ -126,6 +126,11 @@ def test_a_model_takes_the_place_of_a_generators_own_and_typical_values_get_a_no
     assert any("SEXS at gen2 has typical values" in note and "K = " not in note for note in run.notes)
 
 
+def test_a_machine_can_be_replaced_and_a_default_follows_the_parameter_that_it_names():
+    case = cosim.load_case("ieee9", devices=[{"model": "GENROU", "generator": "gen2", "xd2": 0.21}])
+    assert case.device(1, "machine").parameters["xq2"] == 0.21 and case.initial.fleets
+
+
 MIXED = {
     "loads": {"motor": 0.2, "frequency": 1},
     "devices": [

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.fleet import Device, Site
+from cosim.devices.fleet import Device, Site, declared_device
 from cosim.devices.library import Model, library
-from cosim.devices.roles import TAP_CHANGER
-from cosim.errors import InputError, listing
+from cosim.devices.parameters import Parameter
+from cosim.devices.roles import SYSTEM_MVA, TAP_CHANGER
+from cosim.errors import listing
 from cosim.grid.equipment.inventory import Equipment
 from cosim.grid.network.loads import Loads, shares_of
 
@@ -31,18 +32,10 @@ def with_attached(case: Grid, devices: Iterable[Device]) -> Grid:
 
 def typical_device(model: Model, given: Mapping[str, float]) -> tuple[Device, list[str]]:
     """One that is not yet anywhere, and the parameters that it has typical values of."""
-    values, typical = dict(given), []
-    for name, parameter in model.parameters.items():
-        if name not in given:
-            leader = getattr(parameter.default, "name", "")
-            value: Any = values.get(leader, parameter.typical)
-            if (value := parameter.default if value is None else value) is None:
-                raise InputError(f"{model.name} needs a value for {name} ({parameter.meaning}).")
-            values[name] = float(value)
-            typical += [name] * bool(
-                parameter.is_used and not parameter.is_bus and value != parameter.default
-            )
-    return Device(model.name, model.role, -1, values, declared=model), typical
+    own = {name: p for name, p in model.parameters.items() if not isinstance(p.default, Parameter)}
+    typical = {name: p.typical for name, p in own.items() if name not in given and p.typical is not None}
+    noted = [name for name, value in typical.items() if own[name].is_used and value != own[name].default]
+    return declared_device(model, {**typical, **given}, SYSTEM_MVA), noted
 
 
 def free_shares(case: Equipment, devices: Iterable[Device]) -> Array:

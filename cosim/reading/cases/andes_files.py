@@ -8,14 +8,13 @@ import math
 from pathlib import Path
 from typing import Any
 
-from cosim.devices.fleet import Device
+from cosim.devices.fleet import Device, declared_device
 from cosim.devices.library import library
 from cosim.errors import InputError, at
 from cosim.grid.network.branches import BASE_MVA
 from cosim.grid.network.powerflow import PV, SLACK
 from cosim.reading.cases.catalogue import GROUPS, models, own_name
 from cosim.reading.cases.draft import MAX_BYTES, Branch, Bus, Draft, Unit
-from cosim.reading.cases.units import declared_device
 from cosim.reading.text import check_workbook, read_text
 
 Row = dict[str, Any]

@@ -8,14 +8,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from cosim.devices.fleet import Device
+from cosim.devices.fleet import Device, declared_device
 from cosim.devices.library import Model, find
 from cosim.devices.roles import INVERTER, LOAD, MACHINE, SHUNT, SYSTEM_MVA, TAP_CHANGER
 from cosim.errors import InputError, at, listing
 from cosim.reading.cases.draft import MAX_BYTES, Draft, Unit
 from cosim.reading.cases.dyr_loads import put_on_loads
 from cosim.reading.cases.fields import Record, split
-from cosim.reading.cases.units import declared_device
 from cosim.reading.text import read_text
 
 _EVENTS = ("TOGGLE", "TOGGLER", "FAULT", "ALTER")  # ANDES's additions to the format

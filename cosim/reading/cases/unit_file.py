@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from cosim.common.settings import NonNegative, Number, Positive, Settings
-from cosim.devices.fleet import Device, checked_values
+from cosim.devices.fleet import Device, checked_values, declared_device
 from cosim.devices.library import Model, find
 from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, STABILISER
 from cosim.errors import InputError, at, listing, suggest
@@ -18,7 +18,6 @@ from cosim.grid.network.branches import BASE_MVA
 from cosim.grid.network.powerflow import PV, SLACK
 from cosim.reading.cases.assemble import assemble
 from cosim.reading.cases.draft import Branch, Bus, Draft, Unit
-from cosim.reading.cases.units import declared_device
 from cosim.reading.text import read_toml
 
 _MODELS = {

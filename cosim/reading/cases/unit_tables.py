@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from cosim.devices.fleet import Device
+from cosim.devices.fleet import Device, declared_device
 from cosim.devices.library import Model, find, library
 from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, INVERTER_ROLES, LIMITER, MACHINE, STABILISER
 from cosim.devices.standard import FIELDS, MODELS
@@ -12,7 +12,6 @@ from cosim.errors import listing, suggest
 from cosim.grid.equipment.standard_units import infinite_bus, standard_device
 from cosim.grid.network.branches import BASE_MVA
 from cosim.reading.cases.catalogue import andes_defaults, own_name
-from cosim.reading.cases.units import declared_device
 from cosim.reading.table import Row
 
 _LABELS = ("gen", "bus", "model", "mva_base", "rating_mva", "q_min_mvar", "q_max_mvar", "basis", "note")

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 from cosim.devices.fleet import Device
 from cosim.devices.kinds.inverter import TAKEN
-from cosim.devices.library import Model
-from cosim.devices.parameters import Parameter
 from cosim.devices.roles import (
     EXCITER,
     GENERATOR_ROLES,
@@ -24,20 +22,7 @@ from cosim.devices.roles import (
     wire,
 )
 from cosim.devices.signals import leaves
-from cosim.errors import InputError
 from cosim.grid.equipment.standard_units import is_standard
-
-
-def declared_device(model: Model, given: Mapping[str, float], mva: float) -> Device:
-    """A device that is not yet on a unit. What is not `given` must have a default."""
-    values: dict[str, float] = {}
-    for name, parameter in model.parameters.items():
-        value = given.get(name, parameter.default)
-        value = given.get(value.name, value.default) if isinstance(value, Parameter) else value
-        if value is None or isinstance(value, Parameter):
-            raise InputError(f"{model.name} needs a value for {name} ({parameter.meaning}).")
-        values[name] = float(value)
-    return Device(model.name, model.role, -1, values, mva, model)
 
 
 def _has_field(machine: Device) -> bool:
