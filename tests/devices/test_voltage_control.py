@@ -61,6 +61,17 @@ def test_a_compensator_can_hold_a_voltage_from_the_start(tmp_path):
     np.testing.assert_allclose(0.6 * signal(run, "bus2.svc.qe"), needed, atol=1e-8)
 
 
+def test_a_dyr_record_makes_a_generator_a_compensator(tmp_path):
+    keys = feeder(tmp_path, records="2 'CSVGN1' 1 20 0 0 0.15 0 0.02 0 1 0 30 /")
+    raw = keys["case"].read_text().replace("'LOAD',20,1", "'LOAD',20,2")
+    keys["case"].write_text(raw.replace(f",{SOURCE}\n", f",{SOURCE}\n2,'1',0,0,1e5,-1e5,1.04,0,60,0,1\n"))
+    common = {"events": [step(1.2)], "duration": 1, "engine": "fast"}
+    read = voltage(cosim.run(cosim.Scenario(**keys, **common)))
+    added = voltage(on_feeder(tmp_path, devices=[SVC | {"voltage": 1.04}], **common))
+    assert np.ptp(read) > 0.005
+    np.testing.assert_allclose(read, added, atol=1e-8)
+
+
 def test_a_compensator_beyond_its_range_is_refused(tmp_path):
     with pytest.raises(cosim.InputError, match="bus2.svc.*CBASE = 30.*more Mvar than its range"):
         on_feeder(tmp_path, devices=[SVC | {"voltage": 1.1}])

@@ -194,7 +194,7 @@ def assemble(name: str, draft: Draft, skip_unsupported: bool) -> Case:
         offset=offset if offset.any() else None,
         high_side=np.array([index[u.bus] for u in units]) if any(u.step_up for u in units) else None,
     )
-    attached = [device for device in draft.load_models if device.site and device.site.bus in live]
+    attached = [device for device in draft.attached if device.site and device.site.bus in live]
     for unit, part, beyond in zip(shunts, *unit_parts(draft, shunts), strict=True):
         site = Site(unit.bus, generation_share=1j * part.imag, offset=1j * beyond.imag)
         attached.append(replace(unit.models[SHUNT], site=site))

@@ -94,7 +94,7 @@ class Draft:
     branches: list[Branch] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)
     loads: dict[tuple[int, str], complex] = field(default_factory=dict)  # those in service, by bus and label
-    load_models: list[Device] = field(default_factory=list)
+    attached: list[Device] = field(default_factory=list)  # the devices that have a site
     unsupported: Counter[str] = field(default_factory=Counter)
     unsupported_power: dict[str, float] = field(default_factory=dict)  # of the plant that each is about, pu
     notes: list[str] = field(default_factory=list)

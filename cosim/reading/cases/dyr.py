@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from cosim.devices.fleet import Device, declared_device
+from cosim.devices.fleet import Device, Site, declared_device
 from cosim.devices.library import Model, find
 from cosim.devices.roles import INVERTER, LOAD, MACHINE, SHUNT, SYSTEM_MVA, TAP_CHANGER
 from cosim.errors import InputError, at, listing
@@ -145,6 +145,10 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
                 draft.leave_out(f"{model:.20}", _power_behind(record, draft, units))
             elif declared.role == LOAD:
                 of_loads.append((record, _device(record, declared, Unit(0, 0j, SYSTEM_MVA), draft.notes)))
+            elif declared.role == SHUNT and not getattr(declared.declaration, "holds_voltage", False):
+                draft.bus(bus := record.whole(0))
+                device = _device(record, declared, Unit(0, 0j, SYSTEM_MVA), draft.notes)
+                draft.attached.append(replace(device, site=Site(bus)))
             elif declared.role == TAP_CHANGER:
                 raise InputError(
                     f"{declared.name} has no DYR record. Add it under [[devices]] in the scenario."

@@ -42,7 +42,7 @@ def put_on_loads(path: Path, draft: Draft, models: list[tuple[Record, Device]]) 
     for (bus, label), device in taken.items():
         own, whole = draft.loads[bus, label], draft.buses[bus].load
         share = complex(own.real / (whole.real or math.inf), own.imag / (whole.imag or math.inf))
-        draft.load_models += [replace(device, site=Site(bus, load_share=share))] * bool(share)
+        draft.attached += [replace(device, site=Site(bus, load_share=share))] * bool(share)
     if idle:
         draft.notes.append(
             f"The load model on line {listing(idle)} of {path.name} finds no load that is left for it."
