@@ -69,6 +69,7 @@ NEEDS = {
     "PSS2B": dict.fromkeys(("BUSR", "BUSR2"), ON_VOLTAGE) | {"N": {"M": 1}},
     "WTTQA1": {"TFLAG": {"TFLAG": 0}, "TRATE": {"TRATE": 90}},
 }
+NEEDS["CIM5AL"] = NEEDS["CIM5BL"]
 # Those that act only beside another model, or from another voltage at the terminals.
 BESIDE = {"Iqrmax": "REECB1", "Iqrmin": "REECB1", "Vbias": "REPCA1", "VOS": "IEEEST", "PFLAG": "WTDTA1"}
 FIRST_VOLTAGE = {"Iqrmin": 0.96}
