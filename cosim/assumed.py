@@ -3,26 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import Number, PathText, Settings, as_list
-from cosim.devices.roles import MACHINE
+from cosim.devices.library import available, find
+from cosim.devices.roles import BUS_ROLES, LOAD, MACHINE, TAP_CHANGER
 from cosim.errors import InputError, at, listing
 from cosim.estimation.methods import model_of
 from cosim.estimation.running import Running
 from cosim.estimation.settings import Estimator
+from cosim.grid.equipment.attaching import with_attached
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.likeness import in_order_of
 from cosim.grid.equipment.overrides import of_the_network
+from cosim.grid.equipment.wrong_flow import with_wrong_flow
 from cosim.grid.equipment.wrong_parameters import with_wrong_parameters
+from cosim.grid.network.loads import Loads, Shares
 from cosim.pmu.channels import Channels
 from cosim.pmu.noise import DEFAULT_NOISE, Noise, NoiseSpecification
 from cosim.pmu.settings import Pmu, Scada
-from cosim.reading.cases.load import OverridesOrFile, load_case
+from cosim.reading.cases.load import OverridesOrFile, load_case, prepared
 
+_Spread = Annotated[Number, Field(ge=0, le=0.5)]
 _StatedNoise = Annotated[
     Annotated[Literal["unknown"], Tag("word")] | Annotated[Noise, Tag("table")],
     Discriminator(lambda value: "word" if isinstance(value, str) else "table"),
@@ -35,9 +41,12 @@ class Assumed(Settings):
     case: PathText | None = None
     dynamics: PathText | None = None
     overrides: OverridesOrFile = {}
-    parameter_error: Annotated[Number, Field(ge=0, le=0.5)] = 0.0
+    parameter_error: _Spread = 0.0
     exact: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()  # what parameter_error leaves alone
     noise: _StatedNoise | None = None
+    line_error: _Spread = 0.0
+    dispatch_error: _Spread = 0.0
+    loads: Loads | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -46,27 +55,67 @@ class Assumed(Settings):
         return self
 
 
-def assumed_case(
-    assumed: Assumed, plant: Case, keys: dict[str, Any], models: Sequence[str | Path] = ()
+def _other_description(
+    assumed: Assumed, plant: Case, keys: dict[str, Any], models: Sequence[str | Path], notes: list[str]
 ) -> Case:
-    """`keys` are the scenario's. Its overrides of buses and lines hold for another description too."""
-    case = plant
+    """The scenario's overrides and devices hold for it too at buses and lines, but not at generators."""
+    with at("case" if assumed.case else "dynamics"):
+        other = load_case(
+            assumed.case or keys["case"],
+            dynamics=assumed.dynamics,
+            skip_unsupported=keys["skip_unsupported"],
+            models=models,
+        )
+        other.require_dynamics()
+        kept, left_out = [], []
+        for table in keys["devices"]:
+            model = find(table["model"], available(models))
+            if model and model.role in (*BUS_ROLES, TAP_CHANGER):
+                kept.append(table)
+            else:
+                left_out.append(table["model"])
+        if left_out:
+            notes.append(
+                f"Estimators were not told of the scenario's {listing(dict.fromkeys(left_out))}: "
+                "the assumed case has its own models of the generators."
+            )
+        return load_case(
+            in_order_of(other, plant),
+            overrides=of_the_network(keys["overrides"]),
+            devices=kept,
+            models=models,
+        )
+
+
+def assumed_case(
+    assumed: Assumed,
+    plant: Case,
+    keys: dict[str, Any],
+    models: Sequence[str | Path] = (),
+    notes: list[str] | None = None,
+) -> Case:
+    """`keys` are the scenario's. What the user should know is added to `notes`."""
+    case, loads, notes = plant, plant.loads, [] if notes is None else notes
     with at("assumed", "."):
         if assumed.case or assumed.dynamics:
-            with at("case" if assumed.case else "dynamics"):
-                files: dict[str, Any] = {
-                    "dynamics": assumed.dynamics,
-                    "skip_unsupported": keys["skip_unsupported"],
-                    "models": models,
-                }
-                other = load_case(assumed.case or keys["case"], **files)
-                other.require_dynamics()
-                case = load_case(in_order_of(other, plant), overrides=of_the_network(keys["overrides"]))
-        case = load_case(case, overrides=assumed.overrides).operated(plant.loads, plant.reactive_limits)
+            case = _other_description(assumed, plant, keys, models, notes)
+        if assumed.loads is not None:  # it stands for every load, even one that has a model of its own
+            others = (device for device in case.attached if device.role != LOAD)
+            case, loads = with_attached(replace(case, loads=Loads()), others), assumed.loads
+        case = prepared(case, (), loads, plant.reactive_limits, assumed.overrides, models)
         if assumed.parameter_error:
             case = with_wrong_parameters(case, assumed.parameter_error, assumed.exact, keys["seed"])
     with at("assumed"):
         _ = case.initial.notes
+    if assumed.line_error or assumed.dispatch_error:
+        drawn = listing(key for key in ("line_error", "dispatch_error") if getattr(assumed, key))
+        with at(f"assumed.{drawn}"):
+            case, set_aside = with_wrong_flow(case, assumed.line_error, assumed.dispatch_error, keys["seed"])
+        if set_aside:
+            notes.append(
+                f"The assumed case is draw {set_aside + 1} of {drawn}. Those before it had no power flow, "
+                "or a device that could not start."
+            )
     return case
 
 
@@ -99,12 +148,29 @@ def _model(assumed: Assumed, case: Case) -> str:
     named = assumed.dynamics and Path(assumed.dynamics).name or assumed.case and case.name
     text = f"the models of {named}" if named else "the plant's own models"
     changes = [f"with {listing(assumed.overrides, most=3)} overridden"] * bool(assumed.overrides)
-    if assumed.parameter_error:
-        but = f" but {listing(assumed.exact)}" * bool(assumed.exact)
-        changes.append(
-            f"with a random error of {100 * assumed.parameter_error:g}% (RMS) in every parameter{but}"
-        )
-    return f"{text}, {' and '.join(changes)}" if changes else text + " and exact parameters" * (not named)
+    but = f" but {listing(assumed.exact)}" * bool(assumed.exact)
+    spreads = {
+        f"every parameter{but}": assumed.parameter_error,
+        "each branch's impedance": assumed.line_error,
+        "each load and each unit's power": assumed.dispatch_error,
+    }
+    if errors := [f"{100 * spread:g}% (RMS) in {part}" for part, spread in spreads.items() if spread]:
+        changes.append(f"with a random error of {', of '.join(errors)}")
+    text = f"{text}, {' and '.join(changes)}" if changes else text + " and exact parameters" * (not named)
+    return text if assumed.loads is None else f"{text}; that loads are {_loads(assumed.loads)}"
+
+
+def _shares(shares: Shares) -> str:
+    parts = {"current": shares.current, "power": shares.power}
+    named = [f"{100 * share:g}% constant {kind}" for kind, share in parts.items() if share]
+    return listing(named or ["impedances"])
+
+
+def _loads(loads: Loads) -> str:
+    text = f"{_shares(loads)} in P, and {_shares(loads.q)} in Q" if loads.q else _shares(loads)
+    text += f" down to {loads.low_voltage:g} pu" * (loads.low_voltage != Loads().low_voltage)
+    text += f", with P rising by {loads.frequency:g} for each pu of frequency" * bool(loads.frequency)
+    return f"{100 * loads.motor:g}% motors, and otherwise {text}" if loads.motor else text
 
 
 def _noise(assumed: Assumed) -> str:

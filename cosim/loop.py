@@ -88,7 +88,7 @@ class Loop:
         noise = true_noise(channels, pmu, scenario.scada)
         self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
         self._sample = 0  # the plant's next; with a measurement window there are several a frame
-        self.assumed = assumed = assumed_case(scenario.assumed, case, vars(scenario), models)
+        self.assumed = assumed = assumed_case(scenario.assumed, case, vars(scenario), models, self._notes)
         if scenario.assumed.noise is not None:
             noise = assumed_noise(scenario.assumed.noise, channels, scenario.scada)
         self.estimators = start_estimators(
@@ -101,6 +101,8 @@ class Loop:
             scenario.assumed.parameter_error,
             pmu.window,
             pmu.accuracy_class * (pmu.model == "field"),
+            scenario.assumed.line_error,
+            scenario.assumed.dispatch_error,
         )
         self._notes += idle_overrides(scenario.assumed, assumed, self.estimators)
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0

@@ -33,6 +33,8 @@ class Setup:
     parameter_std: float = 0.0  # how far it should doubt the case's parameters
     window: str = "none"  # the PMUs'
     accuracy_class: float = 0.0  # of their transformers
+    line_std: float = 0.0  # how far it should doubt each branch's impedance, as a share of it
+    dispatch_std: float = 0.0  # and each load and each unit's power
 
     def without_notes(self) -> Setup:
         """For building something whose notes are not wanted."""

@@ -144,13 +144,28 @@ def start_estimators(
     parameter_std: float,
     window: str = "none",
     accuracy_class: float = 0.0,
+    line_std: float = 0.0,
+    dispatch_std: float = 0.0,
 ) -> list[Running]:
     """`parameter_std` is for those that state none."""
     running = []
     for index, settings in enumerate(estimators):
         doubt = parameter_std if settings.parameter_std is None else settings.parameter_std
         random = stream(seed, "estimator", settings.label)
-        setup = Setup(case, channels, noise, rate, settings, random, [], doubt, window, accuracy_class)
+        setup = Setup(
+            case,
+            channels,
+            noise,
+            rate,
+            settings,
+            random,
+            [],
+            doubt,
+            window,
+            accuracy_class,
+            line_std,
+            dispatch_std,
+        )
         if (assumed := settings.measurement_noise) is not None:
             setup = replace(setup, noise=NoiseSpecification(channels, assumed, assumed))
         with at(f"estimators[{index}]"):

@@ -9,6 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from cosim.common.random import stream
+from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.devices.library import Model
 from cosim.errors import InputError, at, suggest
@@ -32,6 +33,13 @@ _LARGEST_ERROR = 0.9  # either way, so that no value changes its sign
 _ATTEMPTS = 50
 
 Pair = tuple[str, str]
+
+
+def relative_errors(random: np.random.Generator, spread: float, count: int) -> Array:
+    drawn = random.normal(0, spread, count)
+    while (wild := np.abs(drawn) > _LARGEST_ERROR).any():
+        drawn[wild] = random.normal(0, spread, wild.sum())
+    return drawn
 
 
 def ordered_pairs(model: Model) -> Iterator[Pair]:
@@ -73,9 +81,7 @@ def _wrong(
         if n.lower() in exact or p.choices or p.is_bus or not p.is_used
     }
     while True:
-        drawn = random.normal(0, spread, len(leader))
-        while (wild := np.abs(drawn) > _LARGEST_ERROR).any():
-            drawn[wild] = random.normal(0, spread, wild.sum())
+        drawn = relative_errors(random, spread, len(leader))
         errors = dict(zip(leader, drawn.tolist(), strict=True)) | dict.fromkeys(fixed, 0.0)
         if _put_in_order(errors, true, pairs, fixed):
             return replace(
