@@ -73,9 +73,6 @@ class Loop:
         ):
             scenario = scenario.replace(estimators=())
             self._notes.append("There is no machine, so the default estimator is left out.")
-        elif case.is_inverter.any() and scenario.estimators:
-            inverters = listing(np.array(case.generators)[case.is_inverter], most=5)
-            self._notes.append(f"The built-in estimators leave out the inverters' states: {inverters}.")
         self.scenario, self.case = scenario, case
         pmu, seed = scenario.pmu, scenario.seed
         self.timeline = Timeline(case, scenario.events, scenario.announce_events, scenario.duration)
@@ -103,8 +100,14 @@ class Loop:
             pmu.accuracy_class * (pmu.model == "field"),
             scenario.assumed.line_error,
             scenario.assumed.dispatch_error,
+            view.signals,
         )
         self._notes += idle_overrides(scenario.assumed, assumed, self.estimators)
+        if case.is_inverter.any() and any(e.settings.model != "grid" for e in self.estimators):
+            inverters = listing(np.array(case.generators)[case.is_inverter], most=5)
+            self._notes.append(
+                f"The built-in estimators leave out the inverters' states: {inverters}. The grid model has them."
+            )
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
         require_history(self.estimators, self._frames, min(scans, self._frames))
         self._controllers = start_controllers(

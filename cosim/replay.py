@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from cosim.results.run import Run
 
 _PARAMETER_STD = 0.1  # no real machine is known better
+_DISPATCH_STD = 0.1
 
 
 class Replay:
@@ -48,7 +49,14 @@ class Replay:
         self._scenario, self._channels = scenario, every.subset(map(every.column, self._completion.names))
         noise = NoiseSpecification(self._channels, scenario.pmu.noise, scenario.pmu.noise)
         self.estimators = start_estimators(
-            scenario.estimators, case, self._channels, noise, rate, scenario.seed, _PARAMETER_STD
+            scenario.estimators,
+            case,
+            self._channels,
+            noise,
+            rate,
+            scenario.seed,
+            _PARAMETER_STD,
+            dispatch_std=_DISPATCH_STD,
         )
         self._recorder = Recorder(
             case, self._channels, [e.name for e in self.estimators], frames, truth=False

@@ -35,6 +35,9 @@ class Setup:
     accuracy_class: float = 0.0  # of their transformers
     line_std: float = 0.0  # how far it should doubt each branch's impedance, as a share of it
     dispatch_std: float = 0.0  # and each load and each unit's power
+    signals: tuple[
+        tuple[int, str, str, str, float], ...
+    ] = ()  # recorded: unit, role, state or wire, and factor
 
     def without_notes(self) -> Setup:
         """For building something whose notes are not wanted."""
@@ -87,6 +90,8 @@ class Estimate(GridState):
         self.misfit: Array | None = None
         self.strained: Array | None = None  # by generator: it fits only by bending its model far
         self.further: Array | None = None  # (generator, slot): the states beyond the nine, for `damping`
+        # By unit, role and name: how far each state of every device is from its first rest, on its own base.
+        self.departures: dict[tuple[int, str, str], float] | None = None
         self.extras: dict[str, tuple[str, Array]] = {}  # more to record: a name, its dimension and values
 
 

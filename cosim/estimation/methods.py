@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cosim.errors import InputError, listing, suggest
@@ -18,6 +18,7 @@ from cosim.estimation.filters.kalman import Kalman, OpenLoop
 from cosim.estimation.filters.linear import Linear, NaiveRobust
 from cosim.estimation.filters.projection import GAUSSIAN_LIMIT, LAPLACE_LIMIT
 from cosim.estimation.filters.rules import Cubature, Taylor, Unscented
+from cosim.estimation.grid.tracker import WholeGrid
 from cosim.estimation.innova import Innova, TwoStage
 from cosim.estimation.models.base import GridModel
 from cosim.estimation.models.machine import MachineModel
@@ -25,15 +26,17 @@ from cosim.estimation.models.machine4 import Machine4Model
 from cosim.estimation.models.network import NetworkModel
 from cosim.estimation.models.pseudo_dynamic import PseudoDynamicModel
 from cosim.estimation.models.system import SystemModel
+from cosim.estimation.models.terminals import Terminals
 from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.scada.wls import Wls
-from cosim.estimation.settings import Estimator, code_name
+from cosim.estimation.settings import DEFAULT_METHOD, Estimator, code_name
 from cosim.pmu.distributions import Laplace
 
 MODELS: dict[str, Callable[[Setup], GridModel]] = {
     "machine": MachineModel,
     "machine4": Machine4Model,
     "system": SystemModel,
+    "grid": None,
     "pseudo_dynamic": PseudoDynamicModel,
     "network": NetworkModel,
 }
@@ -67,7 +70,9 @@ def _arckf(setup: Setup) -> Filter:
 
 METHODS = {
     "robust": Method(
-        "tells bad data from real events and from a wrong model", ("machine",), lambda s, _: Robust(s)
+        "tells bad data from real events and from a wrong model",
+        ("machine", "grid"),
+        lambda setup, model: WholeGrid(setup) if model == "grid" else Robust(setup),
     ),
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
     "ekf": _filter(
@@ -103,6 +108,20 @@ def model_of(settings: Estimator) -> str | None:
     return settings.model or (usual.models[0] if usual else None)
 
 
+def resolved(setup: Setup) -> Setup:
+    """The default method takes the whole grid where it cannot go machine by machine."""
+    settings = setup.settings
+    if settings.method != DEFAULT_METHOD or settings.model or setup.case.description is not None:
+        return setup
+    try:
+        Terminals(setup.without_notes(), "machine")
+        if settings.topology != "infer":
+            return setup
+    except InputError:
+        pass
+    return replace(setup, settings=settings.replace(model="grid"))
+
+
 def _users_own(code: Callable[..., Any], setup: Setup, model: str) -> Tracker:
     """A class with `predict` is a Filter, and runs on a model. Any other is a whole estimator."""
     if hasattr(code, "predict"):
@@ -132,6 +151,7 @@ def build(setup: Setup) -> Tracker:
         None,
         "system",
         "network",
+        "grid",
     ):
         raise InputError(
             f"topology: only the system and network models have one to infer, and this is {used}."

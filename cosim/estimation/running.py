@@ -20,6 +20,7 @@ from cosim.errors import ComputationError, InputError, at
 from cosim.estimation import methods
 from cosim.estimation.base import Estimate, Setup, Tracker
 from cosim.estimation.filtered import Filtered
+from cosim.estimation.grid.tracker import WholeGrid
 from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.scada.prefiltered import Prefiltered
 from cosim.estimation.settings import Estimator, Prefilter
@@ -66,7 +67,8 @@ class Running:
         if setup.settings.prefilter or setup.settings.method == "pca_ekf":
             self.tracker = Prefiltered(setup, self.tracker, setup.settings.prefilter or Prefilter())
         self.verdict = Verdict(setup, methods.model_of(setup.settings))
-        self._topology = Topology(setup) if setup.settings.topology == "infer" else None
+        self._finder = self.tracker if isinstance(self.tracker, WholeGrid) else None
+        self._topology = Topology(setup) if setup.settings.topology == "infer" and not self._finder else None
         self._hidden = np.zeros(len(setup.channels), bool)
         if setup.settings.channels:
             with at("channels"):
@@ -76,17 +78,20 @@ class Running:
 
     @property
     def notes(self) -> list[str]:
-        learnt = self.tracker.notes() if isinstance(self.tracker, Robust) else ()
+        learnt = self.tracker.notes() if isinstance(self.tracker, Robust | WholeGrid) else ()
         return [f"{self.name}: {note}" for note in (*self._setup.notes, *learnt, *self.verdict.notes())]
 
     @property
     def inferred(self) -> list[dict[str, Any]]:
-        return [{"estimator": self.name, **found} for found in self._topology.found] if self._topology else []
+        finder = self._finder or self._topology
+        return [{"estimator": self.name, **found} for found in finder.found] if finder else []
 
     @property
     def used(self) -> Array:
         """The channels that it reads, as far as it says."""
-        columns = self.tracker.columns if isinstance(self.tracker, Filtered | Robust) else slice(None)
+        columns = (
+            self.tracker.columns if isinstance(self.tracker, Filtered | Robust | WholeGrid) else slice(None)
+        )
         used = np.zeros(len(self._hidden), bool)
         used[columns] = True
         return used & ~self._hidden
@@ -146,6 +151,7 @@ def start_estimators(
     accuracy_class: float = 0.0,
     line_std: float = 0.0,
     dispatch_std: float = 0.0,
+    signals: Sequence[Any] = (),
 ) -> list[Running]:
     """`parameter_std` is for those that state none."""
     running = []
@@ -165,11 +171,12 @@ def start_estimators(
             accuracy_class,
             line_std,
             dispatch_std,
+            tuple(signals),
         )
         if (assumed := settings.measurement_noise) is not None:
             setup = replace(setup, noise=NoiseSpecification(channels, assumed, assumed))
         with at(f"estimators[{index}]"):
-            running.append(Running(setup))
+            running.append(Running(methods.resolved(setup)))
     return running
 
 

@@ -131,7 +131,10 @@ class Verdict:
         return f"at {listing(names, most=5)} from {first:.1f} s, for {seconds:.1f} s"
 
     def _cause_of_misfit(self) -> str:
-        on_network, settings = self._model in ("system", "network", "pseudo_dynamic"), self._setup.settings
+        on_network, settings = (
+            self._model in ("system", "network", "pseudo_dynamic", "grid"),
+            self._setup.settings,
+        )
         early = np.array(self._early).reshape(-1, len(self._records))
         early = early[:, np.isfinite(early).any(axis=0)]
         if (
@@ -141,6 +144,10 @@ class Verdict:
         ):
             other = ", or another operating point or network" * on_network
             return f"a noise of {float(f'{math.sqrt(typical):.2g}'):g} times what it was told, or more{other}"
+        if self._model == "grid" and settings.method == "robust":
+            return (
+                "channels of another grid, a network that the case has wrong, or more noise than it was told"
+            )
         if on_network:
             advice = ' (try topology = "infer")' * (
                 self._model != "pseudo_dynamic" and settings.topology != "infer"

@@ -35,7 +35,7 @@ class View:
 
     def __init__(self, case: Case, patterns: Sequence[str]) -> None:
         signals = recorded(case, patterns)
-        self._case, self.names = case, list(signals)
+        self._case, self.names, self.signals = case, list(signals), list(signals.values())
         self.places = [place for unit in range(len(case.rating)) for place in _nine_of(case, unit)]
         self.places += [place for place in signals.values() if place.role != TAP_CHANGER]
         tapped = (case.device(place.unit, TAP_CHANGER) for place in signals.values())

@@ -83,7 +83,8 @@ class Terminals:
             )
         if missed := np.array(case.generators)[~covered & case.has_rotor].tolist():
             setup.notes.append(
-                f"{listing(missed)} not estimated: no terminal voltage and current are measured."
+                f"{listing(missed)} not estimated: no terminal voltage and current are measured. "
+                'With model = "grid", every generator is.'
             )
         self.columns, self._rectangular = columns[self.units], self._rectangular[self.units]
         self._least_current = NO_CURRENT * case.machines["rating"][self.units]

@@ -1,0 +1,230 @@
+"""The iterated extended Kalman filter of one hypothesis."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cosim.common.types import Array
+from cosim.estimation.base import Diverged
+from cosim.estimation.grid.dynamics import LONGEST_STEP, Dynamics, Solution, Step, within_limits
+from cosim.estimation.grid.hypothesis import Hypothesis
+from cosim.estimation.grid.sensors import Rows, Sensors
+from cosim.estimation.grid.unknowns import SMEARS
+
+_LINEAR = 0.01  # pu; an update that moves a voltage by more is linearised again
+_MOST_ITERATIONS = 4
+_FREEDOM = 100  # of the Student distribution that weighs innovations, so that no one frame decides all
+_GROSS = 2.0  # of `surprise`
+_BLEND_ERROR = 0.02  # of a jump, in a frame whose window holds it
+
+_SHALLOW_ERROR = 0.1  # of a jump, where a blend is taken for a shallower fault: loads are not linear
+_BAD_SAMPLE_SCALE = (
+    3.0  # standard deviations by which the error of a bad channel typically changes in a frame
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One frame. `columns` are those that are used."""
+
+    time: float
+    seconds: float  # since the last
+    columns: Array
+    values: Array
+    deviation: Array
+
+
+class Jump(NamedTuple):
+    """The sensors' phasors on each side of a switching that is in their window."""
+
+    before: Array
+    after: Array
+    is_blended: bool  # by a share of its own, and not by the event's size
+
+
+@dataclass(frozen=True, eq=False)
+class Innovation:
+    """Of a prior. `rows` has the distrusted channels too, and the rest is of the trusted ones."""
+
+    prior: Hypothesis
+    solution: Solution
+    jumps: list[Jump]
+    rows: Rows
+    trusted: Array
+    value: Array
+    cross: Array  # H·P
+    covariance: Array
+
+    @cached_property
+    def whitening(self) -> Array:
+        return whitening(self.covariance)
+
+    @cached_property
+    def squared(self) -> float:
+        """Its χ²."""
+        return float(np.sum((self.whitening @ self.value) ** 2))
+
+    @property
+    def log_likelihood(self) -> float:
+        count, half = len(self.value), (_FREEDOM + len(self.value)) / 2
+        scale = math.lgamma(half) - math.lgamma(_FREEDOM / 2) - count / 2 * math.log(_FREEDOM * math.pi)
+        return scale + np.log(np.diagonal(self.whitening)).sum() - half * math.log1p(self.squared / _FREEDOM)
+
+
+def surprise(squared: float, count: int) -> float:
+    """A χ² over the value that it passes by chance in about one frame in 20,000."""
+    return squared / (count + 4 * math.sqrt(2 * count) + 8)
+
+
+def whitening(covariance: Array) -> Array:
+    """The inverse of its Cholesky factor."""
+    if not covariance.size:
+        return covariance
+    factor, failed = lapack.dpotrf(covariance, lower=True)
+    if failed:
+        raise Diverged
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+def bad_sample_log_likelihood(change: Array, variance: Array) -> Array:
+    """A bad channel's error may be anything, but it tends to last: its change has Cauchy's distribution."""
+    scale = _BAD_SAMPLE_SCALE * np.sqrt(variance)
+    return -np.log(np.pi * scale * (1 + (change / scale) ** 2))
+
+
+class Filter:
+    """`window` is the length of the PMUs', in seconds."""
+
+    def __init__(self, dynamics: Dynamics, sensors: Sensors, window: float) -> None:
+        self.dynamics, self.sensors, self.unknowns, self.window = dynamics, sensors, dynamics.unknowns, window
+
+    def solved(self, z: Array, near: Solution) -> Solution:
+        return self.dynamics.solve(z, near.circuit, near.voltage_at(z))
+
+    def predict(self, old: Hypothesis, time: float, seconds: float) -> Hypothesis:
+        """Over so many seconds, up to this time."""
+        count, dynamic = self.unknowns.states, self.unknowns.dynamic
+        # What a blended frame showed of an event's size does not hold for the next, even if that is clear.
+        switchings = tuple(
+            s for s in old.switchings if time - s.time - seconds * (s.slots is not None) < self.window - 1e-9
+        )
+        mean, covariance, solution = old.mean, old.covariance.copy(), old.solution
+        opened = [(s.slots, s.variance / 2) for s in switchings if s.slots is not None]
+        for slots, variance in opened:
+            covariance[slots, slots] += variance
+        for _ in range(steps := math.ceil(seconds / LONGEST_STEP - 1e-9)):
+            step = Step.of(solution, mean, seconds / steps)
+            move, transition = step.spread @ step.rates, step.transition
+            mean = within_limits(np.concatenate([mean[:count] + move, mean[count:]]), solution)
+            moved = transition @ covariance[:dynamic]
+            corner = moved[:, :dynamic] @ transition.T
+            covariance[:count], covariance[:, :count] = moved, moved.T
+            covariance[:count, :count] = (corner + corner.T) / 2
+            self.unknowns.add_process_noise(covariance, move * steps / seconds, seconds / steps)
+            solution = self.solved(mean, solution)
+        for slots, variance in opened:
+            covariance[slots, slots] += variance
+        return replace(old, mean=mean, covariance=covariance, solution=solution, switchings=switchings)
+
+    def _blend(self, prior: Hypothesis, samples: Samples) -> tuple[Hypothesis, list[Jump]]:
+        """Allow for the switchings in this frame's step and window.
+
+        The share of the old grid in the window is an unknown, in the phasors and in the states' rates alike.
+        With no window that share is zero, and the instant within the step is what is not known.
+        """
+        unknowns, after, jumps = self.unknowns, prior.solution, list[Jump]()
+        mean, covariance, count = prior.mean.copy(), prior.covariance.copy(), unknowns.states
+        mean[unknowns.smears] = covariance[unknowns.smears] = covariance[:, unknowns.smears] = 0.0
+
+        def half_step(solution: Solution) -> Array:
+            step = Step.of(solution, solution.z, samples.seconds / 2)
+            return step.spread @ step.rates
+
+        for switching in prior.switchings[: -SMEARS - 1 : -1]:
+            z = prior.mean.copy()
+            z[unknowns.fault] = switching.before.z[unknowns.fault]
+            before = self.dynamics.solve(z, switching.before.circuit, switching.before.voltage)
+            gap = np.zeros(count) if switching.is_timed else half_step(before) - half_step(after)
+            if switching.share is None:
+                mean[:count] -= gap
+                covariance[:count, :count] += np.outer(gap, gap) / 3
+            if samples.time - switching.time >= self.window / (1 + switching.is_timed) - 1e-9:
+                continue
+            if switching.slots is None:
+                slot = unknowns.smears.start + 2 * len(jumps)
+                mean[:count] += gap * ((switching.share or 0.0) + 0.5)
+                mean[slot], along = 0.5, np.append(np.arange(count), slot)
+                covariance[np.ix_(along, along)] += 0.4**2 * np.outer(*[np.append(gap, 1.0)] * 2)
+                covariance[slot + 1, slot + 1] = 0.05**2  # the two grids are seen at slightly different times
+            jumps.append(
+                Jump(self.sensors.phasors(before), self.sensors.phasors(after), switching.slots is None)
+            )
+            after = before
+        mean = within_limits(mean, prior.solution)
+        return replace(
+            prior, mean=mean, covariance=covariance, solution=self.solved(mean, prior.solution)
+        ), jumps
+
+    def innovation(self, prior: Hypothesis, samples: Samples) -> Innovation:
+        jumps = list[Jump]()
+        if prior.switchings:
+            prior, jumps = self._blend(prior, samples)
+        return self._linearised(prior, prior.solution, jumps, samples)
+
+    def _linearised(
+        self, prior: Hypothesis, solution: Solution, jumps: list[Jump], samples: Samples
+    ) -> Innovation:
+        rows = self.sensors.linearise(solution, samples.columns, samples.values, samples.deviation)
+        first, point = self.unknowns.smears.start, solution.z.copy()
+        point[self.unknowns.smears] = 0.0
+        for k, jump in enumerate(jumps):
+            if jump.is_blended:
+                seen = rows.weights @ (jump.before - jump.after)
+                rows.slopes[:, first + 2 * k], rows.slopes[:, first + 2 * k + 1] = seen.real, -seen.imag
+                rows.variance[:] += (_BLEND_ERROR * np.abs(seen)) ** 2
+            else:
+                seen = rows.residual - (rows.weights @ (jump.before - rows.phasors)).real
+                phasor = self.sensors.phasor[rows.columns]
+                rows.variance[:] += _SHALLOW_ERROR**2 * np.bincount(phasor, seen**2)[phasor]
+        rows.residual[:] -= rows.slopes @ (prior.mean - point)
+        trusted = prior.distrusted[samples.columns] == 0
+        cross = (slopes := rows.slopes[trusted]) @ prior.covariance
+        covariance = cross @ slopes.T + np.diag(rows.variance[trusted])
+        return Innovation(prior, solution, jumps, rows, trusted, rows.residual[trusted], cross, covariance)
+
+    def update(
+        self, innovation: Innovation, samples: Samples, iterate: bool = True
+    ) -> tuple[Hypothesis, Innovation]:
+        """Also returns the innovation, as it was last linearised."""
+        prior = innovation.prior
+        for turn in range(_MOST_ITERATIONS if iterate else 1, 0, -1):
+            solution, white = innovation.solution, innovation.whitening
+            mean = within_limits(prior.mean + (white @ innovation.value) @ white @ innovation.cross, solution)
+            if turn == 1 or np.abs(solution.voltage_at(mean) - solution.voltage).max() < _LINEAR:
+                break
+            innovation = self._linearised(prior, self.solved(mean, solution), innovation.jumps, samples)
+        gain = white @ innovation.cross
+        # A frame that no state explains must not be forced on the parameters: it counts as that much noisier.
+        if (excess := surprise(innovation.squared, len(innovation.value)) / _GROSS) > 1:
+            mean, gain = prior.mean + (mean - prior.mean) / excess, gain / math.sqrt(excess)
+            solution = self.solved(mean, solution)
+        covariance = gain.T @ gain
+        np.subtract(prior.covariance, covariance, out=covariance)
+        weight, residual = prior.weight + innovation.log_likelihood, prior.residual
+        if not innovation.trusted.all():
+            rows, bad, residual = innovation.rows, ~innovation.trusted, residual.copy()
+            residual[rows.columns[bad]] = rows.residual[bad] - rows.slopes[bad] @ (mean - prior.mean)
+            change = (residual - prior.residual)[rows.columns[bad]]
+            weight += bad_sample_log_likelihood(change, rows.variance[bad]).sum()
+        shares = iter(mean[self.unknowns.smears][: 2 * len(innovation.jumps) : 2].clip(0, 1).tolist())
+        switchings = [replace(s, share=next(shares, 0.0)) for s in reversed(prior.switchings)]
+        if not math.isfinite(weight):
+            raise Diverged
+        changes = {"weight": weight, "residual": residual, "switchings": tuple(reversed(switchings))}
+        return replace(prior, mean=mean, covariance=covariance, solution=solution, **changes), innovation
