@@ -29,7 +29,8 @@ CONDITIONS: dict[str, list[dict[str, Any]]] = {
 
 @cache
 def sites(case: str) -> list[int]:
-    return list(cosim.place(case, "pca", count=COUNTS[case]).buses)
+    """Those of `pca`. The variants of the 39-bus case take that case's."""
+    return list(cosim.place(case.partition("-")[0], "pca", count=COUNTS[case]).buses)
 
 
 def scenario(case: str, condition: str, seed: int, duration: float = 5.0) -> cosim.Scenario:
@@ -57,12 +58,12 @@ def scenario(case: str, condition: str, seed: int, duration: float = 5.0) -> cos
 def scores(scenario: cosim.Scenario, run: cosim.Run) -> dict[str, float]:
     """A run whose estimator stopped has infinite errors."""
     data = run.data.isel(estimator=0).sel(time=slice(SETTLED, None), state=["delta", "omega"])
-    data = data.isel(generator=np.isfinite(data.truth[0, :, 0]).values)
+    data = data.isel(generator=np.isfinite(data.truth[-1, :, 0]).values)
     errors = np.nan_to_num(np.abs(data.estimate - data.truth).values, nan=np.inf)
     found = dict(zip(("delta", "omega"), np.sqrt(np.mean(errors**2, axis=(0, 1))), strict=True))
     held = np.mean(errors <= 1.96 * data.estimate_std.values, axis=(0, 1))
     found |= {"delta band": held[0], "omega band": held[1], "events": len(run.inferred)}
-    if len(scenario.events) == 2:
+    if [event.type for event in scenario.events] == ["fault", "line_trip"]:
         network, (fault, trip) = cosim.load_case(scenario.case).network, scenario.events
         near = {fault.bus, *network.buses[network.neighbours(network.bus_index(fault.bus))]}  # type: ignore[union-attr, arg-type]
 

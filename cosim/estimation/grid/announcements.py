@@ -36,15 +36,24 @@ class Announcements:
         mean[loads] = (
             np.where(before > 0, (1 + mean[loads]) * after / np.where(before > 0, before, 1), after) - 1
         )
-        own, fault = hypothesis.circuit.condition, hypothesis.circuit.fault
+        own, fault, findings = hypothesis.circuit.condition, hypothesis.circuit.fault, hypothesis.findings
+        switchings, before, weight = hypothesis.switchings, hypothesis.solution, hypothesis.weight
+        # A window shows a switching before its time, so what was inferred just now was this one.
+        if foreseen := [s for s in switchings if not s.is_timed]:
+            before, first = foreseen[0].before, foreseen[0].time
+            own, fault, switchings = before.circuit.condition, before.circuit.fault, tuple(s for s in switchings if s.is_timed)
+            weight += sum(finding.cost for finding in findings if finding.time >= first)
+            findings = tuple(finding for finding in findings if finding.time < first)
         closed, online = (
-            np.where(getattr(new, n) != getattr(told, n), getattr(new, n), getattr(own, n))
-            for n in ("closed", "online")
+            np.where(getattr(new, name) != getattr(told, name), getattr(new, name), getattr(own, name))
+            for name in ("closed", "online")
         )
-        solution = self._filter.dynamics.solve(
-            mean, Circuit(replace(new, closed=closed, online=online), fault), hypothesis.solution.voltage
-        )
-        switching = Switching(change.time, hypothesis.solution, is_timed=True)
+        circuit = Circuit(replace(new, closed=closed, online=online), fault)
         return replace(
-            hypothesis, mean=mean, solution=solution, switchings=(*hypothesis.switchings, switching)
+            hypothesis,
+            mean=mean,
+            solution=self._filter.dynamics.solve(mean, circuit, before.voltage),
+            weight=weight,
+            findings=findings,
+            switchings=(*switchings, Switching(change.time, before, is_timed=True)),
         )

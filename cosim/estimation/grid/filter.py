@@ -107,8 +107,8 @@ class Filter:
     def solved(self, z: Array, near: Solution) -> Solution:
         return self.dynamics.solve(z, near.circuit, near.voltage_at(z))
 
-    def predict(self, old: Hypothesis, time: float, seconds: float) -> Hypothesis:
-        """Over so many seconds, up to this time."""
+    def predict(self, old: Hypothesis, time: float, seconds: float, drift: Array) -> Hypothesis:
+        """Over so many seconds, up to this time. `drift` multiplies the process noise."""
         count, dynamic = self.unknowns.states, self.unknowns.dynamic
         # What a blended frame showed of an event's size does not hold for the next, even if that is clear.
         switchings = tuple(
@@ -126,7 +126,7 @@ class Filter:
             corner = moved[:, :dynamic] @ transition.T
             covariance[:count], covariance[:, :count] = moved, moved.T
             covariance[:count, :count] = (corner + corner.T) / 2
-            self.unknowns.add_process_noise(covariance, move * steps / seconds, seconds / steps)
+            self.unknowns.add_process_noise(covariance, move * steps / seconds, solution.voltage, seconds / steps, drift)
             solution = self.solved(mean, solution)
         for slots, variance in opened:
             covariance[slots, slots] += variance

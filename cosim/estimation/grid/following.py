@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged
+from cosim.estimation.grid.adaptation import Adaptation
 from cosim.estimation.grid.announcements import Announcements
 from cosim.estimation.grid.bad_data import BAD_DATA_COST, BadData, distrusting
 from cosim.estimation.grid.bank import Bank
@@ -21,8 +22,6 @@ from cosim.estimation.grid.start import Start, start
 from cosim.grid.events.condition import Change, Condition
 
 _WIDENINGS = (3.0, 9.0)  # of the dispatch's prior, for a first frame that does not fit it
-_USUAL_MISFIT = 1.3  # above this, the noise is taken to be more than was stated
-_ADAPTATION = 0.1  # s, in which it follows
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +30,13 @@ class Belief:
     hypotheses: list[Hypothesis]  # best first
     innovation: Innovation  # of the best
     told: Condition
-    noise: float = 1.0  # what the stated variances are multiplied by
+    noise: float  # what the stated variances are multiplied by
+    drift: Array  # and by slot, the process noise
 
 
 class Follower:
-    def __init__(self, filter: Filter) -> None:
+    def __init__(self, filter: Filter, colouring: Array) -> None:
+        self._adaptation = Adaptation(filter.unknowns, colouring)
         self.filter, self._bad_data, self._announcements = (
             filter,
             BadData(filter.sensors),
@@ -93,7 +94,7 @@ class Follower:
         innovation = self.filter.innovation(first, replace(samples, deviation=samples.deviation * noise**0.5))
         residual = np.zeros(len(every))
         residual[samples.columns] = innovation.rows.residual
-        return Belief(samples.time, [replace(first, residual=residual)], innovation, told, noise)
+        return Belief(samples.time, [replace(first, residual=residual)], innovation, told, noise, np.ones(len(first.mean)))
 
     def _predicted(
         self, hypothesis: Hypothesis, belief: Belief, time: float, changes: Sequence[Change]
@@ -105,9 +106,9 @@ class Follower:
             if (
                 until := change.time if is_switching else time if 2 * change.time > now + time else now
             ) > now + 1e-9:
-                hypothesis, now = filter.predict(hypothesis, until, until - now), until
+                hypothesis, now = filter.predict(hypothesis, until, until - now, belief.drift), until
             hypothesis, told = self._announcements.applied(hypothesis, told, change), change.condition
-        return filter.predict(hypothesis, time, time - now) if time > now + 1e-9 else hypothesis
+        return filter.predict(hypothesis, time, time - now, belief.drift) if time > now + 1e-9 else hypothesis
 
     def advance(self, belief: Belief, samples: Samples, changes: Sequence[Change]) -> Belief:
         priors, noise = [], belief.noise
@@ -118,11 +119,8 @@ class Follower:
             kept := self._bank.step(priors, replace(samples, deviation=samples.deviation * math.sqrt(noise)))
         ):
             raise Diverged
-        if count := len((best := kept[0][1]).value):
-            change = math.log(max(best.squared / count / _USUAL_MISFIT, 1e-3))
-            noise = max(
-                noise * math.exp(change * min(samples.seconds / _ADAPTATION, 0.5) * min(count / 20, 1)), 1.0
-            )
-        return Belief(
-            samples.time, [h for h, _ in kept], best, changes[-1].condition if changes else belief.told, noise
-        )
+        (best, innovation), drift = kept[0], belief.drift
+        if not best.switchings:
+            noise, drift = self._adaptation.followed(noise, drift, innovation, samples.seconds)
+        told = changes[-1].condition if changes else belief.told
+        return Belief(samples.time, [hypothesis for hypothesis, _ in kept], innovation, told, noise, drift)

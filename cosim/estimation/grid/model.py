@@ -47,7 +47,7 @@ class Model:
         wires = [wire for _, _, _, wire, _ in setup.signals if wire]
         with at("model"):
             self.unknowns = Unknowns(case, uncertainty, self.sensors.gain_std, wires)
-        self.dynamics, self._colouring, self.turn = Dynamics(self.unknowns), colouring(setup), 0.0
+        self.dynamics, self.colouring, self.turn = Dynamics(self.unknowns), colouring(setup), 0.0
         self.sensors.connect(self.dynamics)
         self.view, self._tuning = View(self.dynamics, setup.signals), Tuning.of(setup, self.unknowns.names)
         self.unknowns.set_drift(self._tuning.process_noise * math.sqrt(setup.rate))
@@ -67,7 +67,7 @@ class Model:
 
     def samples(self, frame: Frame, seconds: float) -> Samples:
         values = self.sensors.turned(frame.values, -self.turn) if self.turn else frame.values
-        deviation = self._setup.noise.deviation(values) * self._colouring
+        deviation = self._setup.noise.deviation(values) * self.colouring
         return Samples(frame.time, seconds, self.sensors.chosen(values), values, deviation)
 
     def turned_back(self, estimate: Estimate) -> Estimate:

@@ -34,7 +34,7 @@ class WholeGrid:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._model = setup, Model(setup, setup.parameter_std)
         model, self.columns = self._model, self._model.columns
-        self._follower = Follower(Filter(model.dynamics, model.sensors, setup.window_length))
+        self._follower = Follower(Filter(model.dynamics, model.sensors, setup.window_length), model.colouring)
         self._naming, self._creep = Naming(model.unknowns, setup.channels), Creep(model.sensors)
         self._neighbourhoods = Neighbourhoods(setup)
         self._belief: Belief | None = None

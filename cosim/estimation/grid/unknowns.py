@@ -26,6 +26,7 @@ _SHARES = ("current_p", "power_p", "current_q", "power_q")
 _SHARE_STD = 0.3  # of the loads' constant current and constant power
 _LEAST_DISPATCH_ERROR = 0.05
 _LOAD_DRIFT = 0.01  # of each load, in a second
+_LOAD_RESPONSE = 10.0  # its further drift for each pu that its voltage is off, and each unit of the model's error
 _POWER_FACTOR = 0.8  # the correlation of a load's P with its Q
 _SET_POINT_DRIFT = 3e-4  # pu in a second
 _PARAMETER_DRIFT = 0.03  # of its prior spread in a second, so that what one swing teaches is not final
@@ -98,6 +99,8 @@ class Unknowns:
         ]
         self.load_units = np.flatnonzero(np.min(pairs, axis=1) >= 0)
         self.loads = np.array(pairs)[self.load_units]  # (load, 2): the slots of its P and its Q
+        self._load_buses = equations.unit_bus[self.load_units]
+        self._first_voltage = np.abs(case.initial.voltage[self._load_buses])
         self._set_priors(gain_std)
 
     def _varied(self, model: Model | None) -> Collection[str]:
@@ -171,12 +174,14 @@ class Unknowns:
         self._add(covariance, std**2)
         return covariance
 
-    def add_process_noise(self, covariance: Array, rates: Array, seconds: float) -> None:
+    def add_process_noise(self, covariance: Array, rates: Array, voltage: Array, seconds: float, factors: Array | float = 1.0) -> None:
         """The parameters that are not unknowns make each rate wrong by about their own share."""
         variance = self._drift**2 * seconds
         wrong = self._model_error * rates * self._is_rated
         variance[: self.states] += wrong**2 * seconds * max(2 * _RATE_MEMORY, seconds)
-        self._add(covariance, variance)
+        sag = np.abs(np.abs(voltage[self._load_buses]) - self._first_voltage)
+        variance[self.loads] += (_LOAD_RESPONSE * self._model_error * sag[:, None]) ** 2 * seconds
+        self._add(covariance, variance * factors)
 
     def _add(self, covariance: Array, variance: Array) -> None:
         covariance.ravel()[:: self.size + 1] += variance
