@@ -28,6 +28,7 @@ from cosim.estimation.models.pseudo_dynamic import PseudoDynamicModel
 from cosim.estimation.models.system import SystemModel
 from cosim.estimation.models.terminals import Terminals
 from cosim.estimation.robust.tracker import Robust
+from cosim.estimation.scada.information import Information
 from cosim.estimation.scada.wls import Wls
 from cosim.estimation.settings import DEFAULT_METHOD, Estimator, code_name
 from cosim.pmu.distributions import Laplace
@@ -56,6 +57,10 @@ def _filter(summary: str, models: tuple[str, ...], make: Callable[[Setup], Filte
     return Method(summary, models, lambda setup, model: Filtered(setup, MODELS[model](setup), make(setup)))
 
 
+def _ekf(setup: Setup) -> Filter:
+    return Information() if model_of(setup.settings) == "pseudo_dynamic" else Kalman(Taylor())
+
+
 def _gm_ukf(setup: Setup) -> Filter:
     if setup.settings.variant != "printed":
         return GM(Unscented(), setup.rate)
@@ -75,9 +80,7 @@ METHODS = {
         lambda setup, model: WholeGrid(setup) if model == "grid" else Robust(setup),
     ),
     "open_loop": _filter("the model with no update", _GENERATOR_MODELS, lambda _: OpenLoop(Taylor())),
-    "ekf": _filter(
-        "extended Kalman filter", (*_GENERATOR_MODELS, "pseudo_dynamic"), lambda _: Kalman(Taylor())
-    ),
+    "ekf": _filter("extended Kalman filter", (*_GENERATOR_MODELS, "pseudo_dynamic"), _ekf),
     "iekf": _filter("iterated EKF", _GENERATOR_MODELS, lambda _: Kalman(Taylor(), iterations=10)),
     "ukf": _filter("unscented Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Unscented())),
     "ckf": _filter("cubature Kalman filter", _GENERATOR_MODELS, lambda _: Kalman(Cubature())),
@@ -88,9 +91,7 @@ METHODS = {
         lambda setup: GM(Taylor(), setup.rate, iterations=10),
     ),
     "gm_ukf": _filter("UKF with a GM-estimate (Zhao and Mili)", _SYSTEM_FIRST, _gm_ukf),
-    "pca_ekf": _filter(
-        "EKF behind the PCA pre-filter (Khosravi et al.)", ("pseudo_dynamic",), lambda _: Kalman(Taylor())
-    ),
+    "pca_ekf": _filter("EKF behind the PCA pre-filter (Khosravi et al.)", ("pseudo_dynamic",), _ekf),
     "wls": Method("static least squares with residual tests", ("pseudo_dynamic",), lambda s, _: Wls(s)),
     "arckf": _filter("adaptive robust CKF (Wang et al.)", ("machine4", "machine", "system"), _arckf),
     "kf": _filter("linear Kalman filter", ("network",), lambda _: Linear()),

@@ -17,40 +17,46 @@ class NetworkEquations:
     """`usable` marks the channels that have such a function. The others' values are NaN, and their rows zero."""
 
     def __init__(self, case: Case, channels: Channels) -> None:
-        self._phasors, self._quantity = Phasors(case, channels), channels.quantity
-        self.usable = np.isin(channels.quantity, PHASOR_QUANTITIES) & [c.element != "gen" for c in channels]
+        self._phasors, quantity = Phasors(case, channels), channels.quantity
+        self.usable = np.isin(quantity, PHASOR_QUANTITIES) & [c.element != "gen" for c in channels]
         self._size, self._units = len(case.buses), len(case.rating)
+        # Each is 1 for a magnitude, a real part or P, and −j for an angle, an imaginary part or Q.
+        self._part = np.where(np.isin(quantity, ("va", "ia", "vi", "ii", "q")), -1j, 1) * self.usable
+        self._magnitudes, self._angles, self._powers = (
+            np.flatnonzero(np.isin(quantity, names)) for names in (("vm", "im"), ("va", "ia"), ("p", "q"))
+        )
         self._closed: Array | None = None
         self._network: Network | None = None
 
+    def _connect(self, closed: Array, network: Network | None) -> None:
+        """Each channel's own phasor is a row that multiplies V. Few of its terms are not zero."""
+        phasors, unit = self._phasors, np.eye(self._size, dtype=complex)
+        self._closed, self._network = closed, network
+        self._currents = phasors.currents(unit, np.zeros((self._size, self._units)), closed, network).T
+        self._rows = unit[phasors.bus]
+        self._rows[phasors.current_of >= 0] = self._currents[phasors.current_of[phasors.current_of >= 0]]
+        self._places = np.nonzero(self._rows)
+
     def evaluate(self, voltage: Array, closed: Array, network: Network | None = None) -> tuple[Array, Array]:
         """The values, and their derivatives by every angle and then every magnitude."""
-        phasors, size, quantity = self._phasors, self._size, self._quantity
         if closed is not self._closed or network is not self._network:
-            self._closed, self._network = closed, network
-            self._currents = phasors.currents(
-                np.eye(size, dtype=complex), np.zeros((size, self._units)), closed, network
-            ).T
-            # Each channel's own phasor, as a row that multiplies V.
-            self._rows = np.eye(size, dtype=complex)[phasors.bus]
-            self._rows[phasors.current_of >= 0] = self._currents[phasors.current_of[phasors.current_of >= 0]]
+            self._connect(closed, network)
+        phasors, size, powers = self._phasors, self._size, self._powers
         values = np.where(self.usable, phasors.values(voltage, self._currents @ voltage), np.nan)
 
-        by_state = np.concatenate([1j * voltage, np.exp(1j * np.angle(voltage))])  # dV
-        phasor, here = self._rows @ voltage, voltage[phasors.bus]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            inverse = np.where(np.abs(phasor) > 1e-9, 1 / phasor, 0)
+        phasor, here = self._rows @ voltage, phasors.bus[powers]
+        inverse = np.divide(1, phasor, out=np.zeros_like(phasor), where=np.abs(phasor) > 1e-9)
         # Every derivative is Re(weight·d phasor). S = V·conj(I) has a second term, from dV.
-        weights = {"m": np.abs(phasor) * inverse, "a": -1j * inverse, "r": 1, "i": -1j}
-        weights = {kind + part: weight for part, weight in weights.items() for kind in "vi"}
-        weights |= {"p": here.conj(), "q": 1j * here.conj()}
-        weight = np.select([quantity == name for name in weights], list(weights.values())) * self.usable
-        jacobian = (weight[:, None] * np.tile(self._rows, 2) * by_state).real
-        second = (
-            np.select([quantity == "p", quantity == "q"], [phasor.conj(), -1j * phasor.conj()]) * self.usable
-        )
-        for columns in (phasors.bus, phasors.bus + size):
-            jacobian[np.arange(len(quantity)), columns] += (second * by_state[columns]).real
+        weight = self._part.copy()
+        weight[self._magnitudes] *= (np.abs(phasor) * inverse)[self._magnitudes]
+        weight[self._angles] *= inverse[self._angles]
+        weight[powers] = (weight[powers] * voltage[here]).conj()
+        rows, buses = self._places
+        first, second = weight[rows] * self._rows[rows, buses], (self._part * phasor.conj())[powers]
+        jacobian = np.zeros((len(phasor), 2 * size))
+        for start, change in ((0, 1j * voltage), (size, np.exp(1j * np.angle(voltage)))):  # dV
+            jacobian[rows, start + buses] = (first * change[buses]).real
+            jacobian[powers, start + here] += (second * change[here]).real
         return values, jacobian
 
 

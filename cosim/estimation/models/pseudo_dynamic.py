@@ -57,14 +57,14 @@ class PseudoDynamicModel:
 
         information = np.linalg.inv(belief.covariance[0] + noise)
         self._fit = meters.fit(predicted, values, deviation, information, predicted)
-        self._fitted = np.nan_to_num(values - self._fit.residual)
+        self._fitted, self.jacobian = np.nan_to_num(values - self._fit.residual), self._fit.jacobian
         return belief, Observation(values[None], deviation[None] ** 2)
 
     def predict(self, points: Array) -> Array:
         return points + self._shift
 
     def observe(self, points: Array) -> Array:
-        return self._fitted + (points - self._fit.state) @ self._fit.jacobian.T
+        return self._fitted + (points - self._fit.state) @ self.jacobian.T
 
     def estimate(self, belief: Gaussian) -> Estimate:
         meters, covariance = self._meters, belief.covariance[0]

@@ -50,6 +50,9 @@ class Meters:
         self.channels, self.buses = setup.channels.subset(self.columns), len(case.buses)
         self.start = np.concatenate([np.angle(case.initial.voltage), np.abs(case.initial.voltage)])
         self.phased = np.isin(self.channels.quantity, _PHASED)
+        quantity, partner = self.channels.quantity, self.channels.partner
+        self._polar = np.isin(quantity, ("im", "ia"))
+        self._real = np.flatnonzero(np.isin(quantity, ("vr", "ir")) & (partner >= 0))
         self._case, self._noise, self._branches = case, setup.noise, (case.network.closed, case.network)
         self._equations = NetworkEquations(case, self.channels)
         self._known: dict[bytes, Array] = {}
@@ -80,19 +83,18 @@ class Meters:
             if len(self._known) > 256:
                 self._known.clear()
             jacobian = self._equations.evaluate(phasors(self.start), *self._branches)[1]
-            self._known[key] = unobservable_buses(np.nan_to_num(jacobian[present]), bool(self.phased.any()))
+            self._known[key] = unobservable_buses(jacobian[present], bool(self.phased.any()))
         return self._known[key]
 
     def linearise(self, state: Array, values: Array) -> tuple[Array, Array]:
         """The residual z − h(x), and the Jacobian of h."""
         expected, jacobian = self._equations.evaluate(phasors(state), *self._branches)
         residual = values - expected
-        return np.where(self.channels.is_angle, wrap(residual), residual), np.nan_to_num(jacobian)
+        return np.where(self.channels.is_angle, wrap(residual), residual), jacobian
 
     def aligned(self, state: Array, values: Array) -> Array:
         """Off nominal frequency all angles turn together. This turns the state to face the PMUs."""
-        residual, partner = self.linearise(state, values)[0], self.channels.partner
-        real = np.flatnonzero(np.isin(self.channels.quantity, ("vr", "ir")) & (partner >= 0))
+        residual, real, partner = self.linearise(state, values)[0], self._real, self.channels.partner
         measured, expected = (v[real] + 1j * v[partner[real]] for v in (values, values - residual))
         turns = np.concatenate([residual[self.channels.is_angle], np.angle(measured * expected.conj())])
         return state + np.repeat([np.angle(np.nansum(np.exp(1j * turns))), 0.0], self.buses)
@@ -100,9 +102,8 @@ class Meters:
     def fit(self, start: Array, values: Array, deviation: Array, information: Array, centre: Array) -> Fit:
         """Gauss-Newton on the weighted residuals and a prior of this `information` about `centre`."""
         # A current's magnitude and angle are far from linear in the state, so they join once it is near.
-        polar = np.isin(self.channels.quantity, ("im", "ia"))
         state, converged = start, False
-        for waiting, tolerance in ((polar, 1e-2), (np.zeros_like(polar), _CONVERGED)):
+        for waiting, tolerance in ((self._polar, 1e-2), (np.zeros_like(self._polar), _CONVERGED)):
             rows = np.isfinite(values) & ~waiting
             for _ in range(_ITERATIONS):
                 residual, jacobian = self.linearise(state, values)

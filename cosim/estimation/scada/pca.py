@@ -106,13 +106,24 @@ class PcaFilter:
             self._learn(filled)
         self._mean = centre + filled.mean(axis=0)
 
+    @property
+    def variances(self) -> Array:
+        """Along each principal component of the history, largest first."""
+        return principal_components(np.cov(self._samples.T))[0]
+
+    @property
+    def components(self) -> Array:
+        """A column each."""
+        return principal_components(np.cov(self._samples.T))[1]
+
     def _learn(self, samples: Array) -> None:
-        covariance = np.cov(samples.T)
-        self.variances, self.components = principal_components(covariance)
+        self._samples = samples
         if (noise := self._given) is None:
             weak = self.variances[: min(self._judged.sum(), self._count - 1)]
             noise = np.full(self._width, np.sqrt(max(np.median(weak[len(weak) // 2 :]), 1e-18)))
-        values, vectors = principal_components(covariance / np.outer(noise, noise))
+        # With more channels than samples, this is far quicker than the covariance's eigenvectors.
+        _, sizes, directions = np.linalg.svd((samples - samples.mean(axis=0)) / noise, full_matrices=False)
+        values, vectors = sizes**2 / (self._count - 1), directions.T
         # Noise alone gives eigenvalues up to this edge (Marchenko and Pastur).
         kept = values > (1 + np.sqrt(self._judged.sum() / self._count)) ** 2
         self.significant, self._noise = int(kept.sum()), noise
