@@ -24,7 +24,7 @@ _HOMES = {
     "analysis.modes": ("modes",),
     "environment": ("GridEnv",),
     "pmu.settings": ("Pmu", "Scada"),
-    "analysis.placement.sites": ("place",),
+    "analysis.placement.sites": ("place", "expected_error"),
     "estimation.settings": ("Estimator",),
     "estimation.base": ("Estimate",),
     "estimation.filters.base": ("Gaussian",),

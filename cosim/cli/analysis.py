@@ -47,8 +47,10 @@ def _numbers(text: str, option: str) -> list[int]:
 
 def place(
     case: CaseName,
-    method: Annotated[str, typer.Option(help="observability, critical or pca.")] = "observability",
-    count: Annotated[int | None, typer.Option(help="pca: how many PMUs.")] = None,
+    method: Annotated[
+        str, typer.Option(help="observability, critical, pca or estimation.")
+    ] = "observability",
+    count: Annotated[int | None, typer.Option(help="pca, estimation: how many PMUs.")] = None,
     zero_injection: Annotated[
         bool, typer.Option("--zero-injection", help="Use buses with no injection.")
     ] = False,
@@ -72,11 +74,16 @@ def place(
     save(placed)
     if as_json:
         found = {"method": method, "buses": placed.buses, "critical": placed.critical}
-        print(json.dumps(found | {"at_least": placed.at_least}))
+        expected = {"expected": placed.expected.to_dict()} if method == "estimation" else {}
+        print(json.dumps(found | {"at_least": placed.at_least} | expected))
         return
     if method == "critical":
         print(f"Critical without PMUs: {listing(placed.critical, most=100)}")
     print(f"PMUs ({len(placed.buses)}): {listing(placed.buses, most=len(placed.buses))}")
+    if method == "estimation":
+        errors = placed.expected
+        print(f"Expected RMS error of delta: {(errors**2).mean() ** 0.5:.4f} rad")
+        print(*(f"  {name:<10} {error:.4f}" for name, error in errors.items()), sep="\n")
     if note := sites.caveat(placed):
         print(f"note: {note}")
 

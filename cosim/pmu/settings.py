@@ -21,7 +21,8 @@ MAX_RATE = 240
 _LEAST_RATE = 1e-5  # less than a frame a day, which is the longest run
 _LEAST_PERIOD = 1e-6  # s
 _USUAL_CLASS = 0.5
-PlacementMethod = Literal["observability", "critical", "pca"]
+PlacementMethod = Literal["observability", "critical", "pca", "estimation"]
+COUNTED = ("pca", "estimation")  # the methods that need a count, and the case's dynamics
 _NAMED_SETS = ("generators", "all")
 
 
@@ -39,16 +40,16 @@ class Placement(Settings):
     @model_validator(mode="after")
     def _fits_the_method(self) -> Self:
         owners = {
-            "zero_injection": "observability",
-            "redundant": "observability",
-            "meters": "critical",
-            "count": "pca",
+            "zero_injection": ("observability",),
+            "redundant": ("observability",),
+            "meters": ("critical",),
+            "count": COUNTED,
         }
         for key, owner in owners.items():
-            if getattr(self, key) and self.method != owner:
-                raise ValueError(f"{key} goes with the method {owner}, not {self.method}.")
-        if self.method == "pca" and not self.count:
-            raise ValueError("pca needs a count: how many PMUs to place.")
+            if getattr(self, key) and self.method not in owner:
+                raise ValueError(f"{key} goes with the method {listing(owner, 'or')}, not {self.method}.")
+        if self.method in COUNTED and not self.count:
+            raise ValueError(f"{self.method} needs a count: how many PMUs to place.")
         if both := set(self.existing) & set(self.forbidden):
             raise ValueError(f"bus {min(both)} is both existing and forbidden.")
         return self

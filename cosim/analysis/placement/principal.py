@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cosim.analysis.placement.covering import Sites, reach
+from cosim.analysis.placement.exchange import check_count, exchange
 from cosim.common.random import stream
 from cosim.common.types import Array
 from cosim.errors import ComputationError, InputError
@@ -62,14 +63,11 @@ def disturbances(case: Case, seed: int = 0) -> Array:
 
 
 def principal_sites(case: Case, count: int, sites: Sites) -> Array:
-    """Add the best site until there are `count`, then swap sites while that helps."""
     if len(case.buses) > MAX_BUSES:
         raise InputError(
             f"pca placement takes up to {MAX_BUSES} buses, and {case.name} has {len(case.buses)}."
         )
-    if not sites.existing.sum() <= count <= sites.allowed.sum():
-        limits = f"{sites.existing.sum()} existing PMUs and the {sites.allowed.sum()} allowed sites"
-        raise InputError(f"count: {count} is not between the {limits}.")
+    check_count(count, sites)
     data, seen_by = disturbances(case), reach(case.network)
     variances, components = np.linalg.eigh(data.T @ data / len(data))
     strong = variances > (_NOISE / 10) ** 2
@@ -84,19 +82,5 @@ def principal_sites(case: Case, count: int, sites: Sites) -> Array:
             product *= variances @ (1 - shares.sum(axis=0))
         return product
 
-    def extended(chosen: Array) -> Array:
-        everywhere = np.arange(len(chosen))
-        return min(
-            (chosen | (everywhere == bus) for bus in everywhere[sites.allowed & ~chosen]), key=unexplained
-        )
-
-    chosen = sites.existing
-    while chosen.sum() < count:
-        chosen = extended(chosen)
-    for _ in range(3):
-        before = chosen
-        for bus in np.flatnonzero(chosen & ~sites.existing):
-            chosen = extended(chosen & (np.arange(len(chosen)) != bus))
-        if (chosen == before).all():
-            break
-    return chosen
+    everywhere = np.arange(len(case.buses))
+    return exchange(count, sites, lambda chosen: lambda bus: unexplained(chosen | (everywhere == bus)))
