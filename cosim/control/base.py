@@ -39,7 +39,7 @@ class Wiring:
         ):
             raise InputError(
                 f"estimator '{self.estimator}' does not estimate {listing(lacking, 'or', 4)}. "
-                "Use the machine or system model, with PMUs at the generators."
+                'Use model = "grid", or put PMUs at the generators.'
             )
 
 

@@ -75,6 +75,29 @@ def _slots(linear: Linear, units: Units) -> tuple[Array, Array]:
     return slots.astype(int), linear.scale / scale
 
 
+class _Whole:
+    """The linear model's state, from an estimator that has every device's."""
+
+    def __init__(self, case: Case, linear: Linear) -> None:
+        self._keys = [(unit, *owner) for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)]
+        self._is_rotor = (linear.state == DELTA) & (linear.unit < len(case.rating))
+        self._is_rotor[self._is_rotor] = case.has_rotor[linear.unit[self._is_rotor]]
+        self._inertia = case.machines["H"][linear.unit[self._is_rotor]]
+        # How each state moves when the whole grid turns: an angle by as much, and most not at all.
+        self._turn = self._is_rotor * float(not case.infinite.any())
+        others = ~self._is_rotor
+        self._turn[others] = np.linalg.lstsq(linear.a[:, others], -linear.a @ self._turn)[0]
+        # A part of a phasor, such as a motor's flux, does not turn linearly. It counts as at rest.
+        self._is_linear = np.minimum(np.abs(self._turn), np.abs(self._turn - 1)) < 1e-3
+
+    def deviation(self, departures: dict[tuple[int, str, str], float]) -> Array:
+        """From the centre of inertia. A unit that has tripped counts as at rest."""
+        deviation = np.array([departures.get(key, np.nan) for key in self._keys])
+        angles = deviation[self._is_rotor]
+        centre = np.nansum(self._inertia * angles) / max(self._inertia @ np.isfinite(angles), 1e-9)
+        return np.nan_to_num(deviation - centre * self._turn) * self._is_linear
+
+
 class Damper:
     def __init__(self, settings: Damping, wiring: Wiring) -> None:
         case = self._case = wiring.case
@@ -106,9 +129,11 @@ class Damper:
             np.zeros(len(self._units)),
         )
         self._washout = 1 / (wiring.rate * _WASHOUT)
+        self._whole, self._whole_gain = _Whole(case, linear), gain * linear.scale
         self._addresses = [address(case, unit) for unit in self._units]
 
-    def update(self, time: float, estimate: Estimate) -> list[Event]:
+    def _from_nine(self, estimate: Estimate) -> tuple[Array, Array]:
+        """The gain times the state, and by generator whether that is known."""
         deviation = np.full(self._rest.shape, np.nan)
         deviation[:, :N_STATES] = estimate.states
         if estimate.further is not None:
@@ -123,8 +148,15 @@ class Damper:
         if known.any():
             angles = wrap(deviation[:, DELTA] - deviation[(inertia * known).argmax(), DELTA])
             deviation[:, DELTA] = angles - np.average(angles[known], weights=inertia[known])
-        wanted = -self._gain @ np.nan_to_num(deviation[self._place])
-        wanted -= np.einsum("aij,aj->i", self._pending_gain, self._pending)
+        return self._gain @ np.nan_to_num(deviation[self._place]), known
+
+    def update(self, time: float, estimate: Estimate) -> list[Event]:
+        if estimate.departures is None:
+            feedback, known = self._from_nine(estimate)
+        else:
+            known = np.isfinite(estimate.states[:, DELTA])
+            feedback = self._whole_gain @ self._whole.deviation(estimate.departures)
+        wanted = -feedback - np.einsum("aij,aj->i", self._pending_gain, self._pending)
         signal = np.clip(wanted - self._standing, -STABILISING_RANGE, STABILISING_RANGE) * known[self._units]
         self._standing += self._washout * signal
         self._pending = np.vstack([signal, self._pending])[:-1]

@@ -116,7 +116,7 @@ def resolved(setup: Setup) -> Setup:
         return setup
     try:
         Terminals(setup.without_notes(), "machine")
-        if settings.topology != "infer":
+        if settings.topology != "infer" and not settings.smooth:
             return setup
     except InputError:
         pass
@@ -157,6 +157,8 @@ def build(setup: Setup) -> Tracker:
         raise InputError(
             f"topology: only the system and network models have one to infer, and this is {used}."
         )
+    if setup.settings.smooth and model != "grid":
+        raise InputError('smooth: only the grid model has a smoother. Add model = "grid".')
     if not isinstance(name, str):
         return _users_own(name, setup, model or "machine")
     if name not in METHODS:

@@ -64,10 +64,10 @@ class Running:
         self.status, self.seconds = "ok", 0.0
         self.fails_alone = False  # whether an exception in it leaves the run going
         self.tracker = _built(setup)
+        self._finder = self.tracker if isinstance(self.tracker, WholeGrid) else None
         if setup.settings.prefilter or setup.settings.method == "pca_ekf":
             self.tracker = Prefiltered(setup, self.tracker, setup.settings.prefilter or Prefilter())
         self.verdict = Verdict(setup, methods.model_of(setup.settings))
-        self._finder = self.tracker if isinstance(self.tracker, WholeGrid) else None
         self._topology = Topology(setup) if setup.settings.topology == "infer" and not self._finder else None
         self._hidden = np.zeros(len(setup.channels), bool)
         if setup.settings.channels:
@@ -78,13 +78,19 @@ class Running:
 
     @property
     def notes(self) -> list[str]:
-        learnt = self.tracker.notes() if isinstance(self.tracker, Robust | WholeGrid) else ()
+        source = self._finder or self.tracker
+        learnt = source.notes() if isinstance(source, Robust | WholeGrid) else ()
         return [f"{self.name}: {note}" for note in (*self._setup.notes, *learnt, *self.verdict.notes())]
 
     @property
     def inferred(self) -> list[dict[str, Any]]:
         finder = self._finder or self._topology
         return [{"estimator": self.name, **found} for found in finder.found] if finder else []
+
+    def smoothed(self) -> dict[float, Estimate]:
+        """By time: what is to replace the estimates that it gave."""
+        with np.errstate(all="ignore"):
+            return self._finder.smoothed() if self._finder else {}
 
     @property
     def used(self) -> Array:
@@ -105,7 +111,9 @@ class Running:
         with np.errstate(all="ignore"):
             estimate = spare.update(Frame(0.0, np.full(len(setup.channels), np.nan), setup.channels))
         known = np.isfinite(estimate.states)
-        return np.column_stack([known, known[:, 0] & (estimate.further is not None)])
+        return np.column_stack(
+            [known, known[:, 0] & (estimate.further is not None or estimate.departures is not None)]
+        )
 
     def update(self, frame: Frame) -> Estimate:
         interrupts.check()

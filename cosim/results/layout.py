@@ -96,6 +96,8 @@ def dataset_of(variables: dict[str, Any], labels: dict[str, Any], attributes: di
 def assemble(recorder: Recorder, estimators: Sequence[Running], attributes: dict[str, Any]) -> xr.Dataset:
     """Attributes that are neither text nor a number are stored as JSON."""
     case = recorder.case
+    for index, estimator in enumerate(estimators):
+        recorder.revise(index, estimator.smoothed())
     variables: dict[str, Any] = {
         name: (dimensions, recorder.array(name), {"units": unit, "long_name": meaning})
         for name, (dimensions, unit, meaning) in recorder.variables.items()

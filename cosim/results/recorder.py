@@ -115,15 +115,29 @@ class Recorder:
 
     def add_estimate(self, index: int, estimate: Estimate, seconds: float) -> None:
         arrays, place = self._arrays, (index, self.count)
+        arrays["flagged"][place] = False if estimate.flagged is None else estimate.flagged
+        arrays["misfit"][place] = np.nan if estimate.misfit is None else estimate.misfit
+        self.judges[index] |= estimate.flagged is not None
+        self._seconds[place] = seconds
+        self._write(place, estimate)
+
+    def revise(self, index: int, estimates: dict[float, Estimate]) -> None:
+        """Replace those at these times. A result that was taken earlier keeps what it had."""
+        if estimates:
+            self._arrays |= {
+                name: a.copy() for name, a in self._arrays.items() if name.startswith("estimate")
+            }
+            for frame, time in enumerate(self.time.tolist()):
+                if time in estimates:
+                    self._write((index, frame), estimates[time])
+
+    def _write(self, place: tuple[int, int], estimate: Estimate) -> None:
+        arrays = self._arrays
         arrays["estimate"][place], arrays["estimate_std"][place] = estimate.states, estimate.std
         arrays["estimate_vm"][place], arrays["estimate_va"][place] = (
             np.abs(estimate.voltage),
             np.angle(estimate.voltage),
         )
-        arrays["flagged"][place] = False if estimate.flagged is None else estimate.flagged
-        arrays["misfit"][place] = np.nan if estimate.misfit is None else estimate.misfit
-        self.judges[index] |= estimate.flagged is not None
-        self._seconds[place] = seconds
         for name, (dimension, values) in estimate.extras.items():
             self.extra(name, (*_ESTIMATOR, dimension), "pu", name.replace("_", " "))[place] = values
 

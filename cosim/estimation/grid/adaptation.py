@@ -24,7 +24,9 @@ class Adaptation:
             self._group[k] = (2 + variable.unit) * (variable.kind != PARAMETER)
         self._group[unknowns.loads] = 1
 
-    def followed(self, noise: float, drift: Array, innovation: Innovation, seconds: float) -> tuple[float, Array]:
+    def followed(
+        self, noise: float, drift: Array, innovation: Innovation, seconds: float
+    ) -> tuple[float, Array]:
         """The factors on the sensors' variances, and by slot on the process noise, after this frame.
 
         Each is judged by its own share of the correction, over what that should have been.
@@ -33,12 +35,20 @@ class Adaptation:
             return noise, drift
         white, rows, pace = innovation.whitening, innovation.rows, min(seconds / _TIME, 0.3)
         standard, variance = white @ innovation.value, rows.variance[innovation.trusted]
-        expected = variance * np.sum(white**2, axis=0) @ self._colouring[rows.columns[innovation.trusted]] ** -2.0
+        expected = (
+            variance * np.sum(white**2, axis=0) @ self._colouring[rows.columns[innovation.trusted]] ** -2.0
+        )
         gain = white @ innovation.cross
         told = np.sum(gain**2, axis=0)
-        weight = np.divide(1, np.diagonal(innovation.prior.covariance), where=told > 0, out=np.zeros(len(told)))
+        weight = np.divide(
+            1, np.diagonal(innovation.prior.covariance), where=told > 0, out=np.zeros(len(told))
+        )
         moved, usual = (np.bincount(self._group, part * weight) for part in ((standard @ gain) ** 2, told))
-        ratios = np.append(variance @ (standard @ white) ** 2 / max(expected, 1e-9), moved / np.maximum(usual, 1e-12))
+        ratios = np.append(
+            variance @ (standard @ white) ** 2 / max(expected, 1e-9), moved / np.maximum(usual, 1e-12)
+        )
         factors = 1 + pace * (np.minimum(ratios, _LARGEST_RATIO) / _USUAL - 1)
         factors[0] = 1 + (factors[0] - 1) * min(expected, 1.0)  # with no redundancy the noise does not show
-        return max(noise * factors[0], 1.0), np.clip(drift * np.where(self._group, factors[1:][self._group], 0), 1, _LARGEST_DRIFT)
+        return max(noise * factors[0], 1.0), np.clip(
+            drift * np.where(self._group, factors[1:][self._group], 0), 1, _LARGEST_DRIFT
+        )

@@ -41,7 +41,11 @@ class Announcements:
         # A window shows a switching before its time, so what was inferred just now was this one.
         if foreseen := [s for s in switchings if not s.is_timed]:
             before, first = foreseen[0].before, foreseen[0].time
-            own, fault, switchings = before.circuit.condition, before.circuit.fault, tuple(s for s in switchings if s.is_timed)
+            own, fault, switchings = (
+                before.circuit.condition,
+                before.circuit.fault,
+                tuple(s for s in switchings if s.is_timed),
+            )
             weight += sum(finding.cost for finding in findings if finding.time >= first)
             findings = tuple(finding for finding in findings if finding.time < first)
         closed, online = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -71,6 +71,16 @@ class Innovation:
         return float(np.sum((self.whitening @ self.value) ** 2))
 
     @property
+    def excess(self) -> float:
+        """A frame that no state explains must not be forced on the parameters: it counts as this much noisier."""
+        return max(surprise(self.squared, len(self.value)) / _GROSS, 1.0)
+
+    @property
+    def correction(self) -> Array:
+        """K·ν, before the excess and any limits."""
+        return (self.whitening @ self.value) @ self.whitening @ self.cross
+
+    @property
     def log_likelihood(self) -> float:
         count, half = len(self.value), (_FREEDOM + len(self.value)) / 2
         scale = math.lgamma(half) - math.lgamma(_FREEDOM / 2) - count / 2 * math.log(_FREEDOM * math.pi)
@@ -118,19 +128,23 @@ class Filter:
         opened = [(s.slots, s.variance / 2) for s in switchings if s.slots is not None]
         for slots, variance in opened:
             covariance[slots, slots] += variance
+        transitions = old.transitions
         for _ in range(steps := math.ceil(seconds / LONGEST_STEP - 1e-9)):
             step = Step.of(solution, mean, seconds / steps)
             move, transition = step.spread @ step.rates, step.transition
             mean = within_limits(np.concatenate([mean[:count] + move, mean[count:]]), solution)
-            moved = transition @ covariance[:dynamic]
+            moved, transitions = transition @ covariance[:dynamic], (*transitions, transition)
             corner = moved[:, :dynamic] @ transition.T
             covariance[:count], covariance[:, :count] = moved, moved.T
             covariance[:count, :count] = (corner + corner.T) / 2
-            self.unknowns.add_process_noise(covariance, move * steps / seconds, solution.voltage, seconds / steps, drift)
+            self.unknowns.add_process_noise(
+                covariance, move * steps / seconds, solution.voltage, seconds / steps, drift
+            )
             solution = self.solved(mean, solution)
         for slots, variance in opened:
             covariance[slots, slots] += variance
-        return replace(old, mean=mean, covariance=covariance, solution=solution, switchings=switchings)
+        changes: dict[str, Any] = {"solution": solution, "switchings": switchings, "transitions": transitions}
+        return replace(old, mean=mean, covariance=covariance, **changes)
 
     def _blend(self, prior: Hypothesis, samples: Samples) -> tuple[Hypothesis, list[Jump]]:
         """Allow for the switchings in this frame's step and window.
@@ -205,13 +219,12 @@ class Filter:
         prior = innovation.prior
         for turn in range(_MOST_ITERATIONS if iterate else 1, 0, -1):
             solution, white = innovation.solution, innovation.whitening
-            mean = within_limits(prior.mean + (white @ innovation.value) @ white @ innovation.cross, solution)
+            mean = within_limits(prior.mean + innovation.correction, solution)
             if turn == 1 or np.abs(solution.voltage_at(mean) - solution.voltage).max() < _LINEAR:
                 break
             innovation = self._linearised(prior, self.solved(mean, solution), innovation.jumps, samples)
         gain = white @ innovation.cross
-        # A frame that no state explains must not be forced on the parameters: it counts as that much noisier.
-        if (excess := surprise(innovation.squared, len(innovation.value)) / _GROSS) > 1:
+        if (excess := innovation.excess) > 1:
             mean, gain = prior.mean + (mean - prior.mean) / excess, gain / math.sqrt(excess)
             solution = self.solved(mean, solution)
         covariance = gain.T @ gain
@@ -226,5 +239,9 @@ class Filter:
         switchings = [replace(s, share=next(shares, 0.0)) for s in reversed(prior.switchings)]
         if not math.isfinite(weight):
             raise Diverged
-        changes = {"weight": weight, "residual": residual, "switchings": tuple(reversed(switchings))}
+        changes: dict[str, Any] = {
+            "weight": weight,
+            "residual": residual,
+            "switchings": tuple(reversed(switchings)),
+        }
         return replace(prior, mean=mean, covariance=covariance, solution=solution, **changes), innovation

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged
+from cosim.estimation.filters.base import Gaussian
 from cosim.estimation.grid.adaptation import Adaptation
 from cosim.estimation.grid.announcements import Announcements
 from cosim.estimation.grid.bad_data import BAD_DATA_COST, BadData, distrusting
@@ -18,7 +19,9 @@ from cosim.estimation.grid.bank import Bank
 from cosim.estimation.grid.circuit import Circuit
 from cosim.estimation.grid.filter import Filter, Innovation, Samples, surprise
 from cosim.estimation.grid.hypothesis import Hypothesis
+from cosim.estimation.grid.smoothing import Smoother, Stage
 from cosim.estimation.grid.start import Start, start
+from cosim.estimation.verdict import MISFIT
 from cosim.grid.events.condition import Change, Condition
 
 _WIDENINGS = (3.0, 9.0)  # of the dispatch's prior, for a first frame that does not fit it
@@ -34,9 +37,14 @@ class Belief:
     drift: Array  # and by slot, the process noise
 
 
+def widening(innovation: Innovation, noise: float) -> float:
+    """Of the variances that are reported, when nothing fits."""
+    return max(noise / MISFIT, surprise(innovation.squared, len(innovation.value)), 1.0)
+
+
 class Follower:
-    def __init__(self, filter: Filter, colouring: Array) -> None:
-        self._adaptation = Adaptation(filter.unknowns, colouring)
+    def __init__(self, filter: Filter, colouring: Array, smoother: Smoother | None) -> None:
+        self._adaptation, self._smoother = Adaptation(filter.unknowns, colouring), smoother
         self.filter, self._bad_data, self._announcements = (
             filter,
             BadData(filter.sensors),
@@ -94,7 +102,14 @@ class Follower:
         innovation = self.filter.innovation(first, replace(samples, deviation=samples.deviation * noise**0.5))
         residual = np.zeros(len(every))
         residual[samples.columns] = innovation.rows.residual
-        return Belief(samples.time, [replace(first, residual=residual)], innovation, told, noise, np.ones(len(first.mean)))
+        return Belief(
+            samples.time,
+            [replace(first, residual=residual)],
+            innovation,
+            told,
+            noise,
+            np.ones(len(first.mean)),
+        )
 
     def _predicted(
         self, hypothesis: Hypothesis, belief: Belief, time: float, changes: Sequence[Change]
@@ -123,4 +138,27 @@ class Follower:
         if not best.switchings:
             noise, drift = self._adaptation.followed(noise, drift, innovation, samples.seconds)
         told = changes[-1].condition if changes else belief.told
-        return Belief(samples.time, [hypothesis for hypothesis, _ in kept], innovation, told, noise, drift)
+        return Belief(
+            samples.time,
+            [self.staged(*pair, samples.time, noise) for pair in kept],
+            innovation,
+            told,
+            noise,
+            drift,
+        )
+
+    def staged(self, hypothesis: Hypothesis, innovation: Innovation, time: float, noise: float) -> Hypothesis:
+        """With this frame handed to the smoother, if there is one."""
+        number = hypothesis.stage
+        if self._smoother:
+            # What a limit has cut off the correction is no news of the past, so the prior moves with it.
+            start = hypothesis.mean - innovation.correction / innovation.excess
+            prior, posterior = (
+                Gaussian(start, innovation.prior.covariance),
+                Gaussian(hypothesis.mean, hypothesis.covariance),
+            )
+            ending = hypothesis.circuit, hypothesis.solution.voltage, widening(innovation, noise)
+            number = self._smoother.add(
+                Stage(number, time, hypothesis.transitions, prior, posterior, *ending)
+            )
+        return replace(hypothesis, stage=number, transitions=())

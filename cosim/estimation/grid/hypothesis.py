@@ -52,6 +52,8 @@ class Hypothesis:
     fitting: Array  # for how many of the latest of those it would have fitted
     residual: Array  # of one that is distrusted, at its last sample
     depth_prior: float = 0.0  # the part of the weight that is the log prior of a fault's depth
+    stage: int = -1  # its last frame, as the smoother numbers it
+    transitions: tuple[Array, ...] = ()  # of the steps since then
 
     @property
     def circuit(self) -> Circuit:

@@ -15,10 +15,11 @@ from cosim.errors import listing
 from cosim.estimation.base import Diverged, Estimate, Setup
 from cosim.estimation.grid.bad_data import distrusting, misfit_of
 from cosim.estimation.grid.creep import Creep
-from cosim.estimation.grid.filter import Filter, Samples, surprise
-from cosim.estimation.grid.following import Belief, Follower
+from cosim.estimation.grid.filter import Filter, Samples
+from cosim.estimation.grid.following import Belief, Follower, widening
 from cosim.estimation.grid.model import Model
 from cosim.estimation.grid.naming import Naming
+from cosim.estimation.grid.smoothing import Smoother
 from cosim.estimation.misfit import Neighbourhoods
 from cosim.estimation.verdict import MISFIT
 from cosim.grid.events.condition import Change, Condition
@@ -34,7 +35,9 @@ class WholeGrid:
     def __init__(self, setup: Setup) -> None:
         self._setup, self._model = setup, Model(setup, setup.parameter_std)
         model, self.columns = self._model, self._model.columns
-        self._follower = Follower(Filter(model.dynamics, model.sensors, setup.window_length), model.colouring)
+        self._smoother = Smoother(model) if setup.settings.smooth else None
+        filter = Filter(model.dynamics, model.sensors, setup.window_length)
+        self._follower = Follower(filter, model.colouring, self._smoother)
         self._naming, self._creep = Naming(model.unknowns, setup.channels), Creep(model.sensors)
         self._neighbourhoods = Neighbourhoods(setup)
         self._belief: Belief | None = None
@@ -58,7 +61,20 @@ class WholeGrid:
             self._advance(self._belief, samples, frame.changes)
         assert self._belief
         self._naming.follow(self._belief.hypotheses, frame.time)
+        if self._smoother:
+            beliefs = self._belief, *(belief for belief, _ in self._history)
+            self._smoother.make_room(
+                [hypothesis.stage for belief in beliefs for hypothesis in belief.hypotheses]
+            )
         return self._estimate(self._belief, samples)
+
+    def smoothed(self) -> dict[float, Estimate]:
+        """By time."""
+        return (
+            self._smoother.estimates(self._belief.hypotheses[0].stage)
+            if self._smoother and self._belief
+            else {}
+        )
 
     def _begin(self, frame: Frame) -> Samples:
         """Until a frame has data, the estimate is the case."""
@@ -72,9 +88,9 @@ class WholeGrid:
             first = self._belief.hypotheses[0]
             self._rest, self._unseen = first.mean, self._model.hardly_seen(first.covariance, first.solution)
             mean, covariance = self._model.tuned_start(first.mean, first.covariance)
-            self._belief = replace(
-                self._belief, hypotheses=[replace(first, mean=mean, covariance=covariance)]
-            )
+            first = replace(first, mean=mean, covariance=covariance)
+            first = self._follower.staged(first, self._belief.innovation, samples.time, self._belief.noise)
+            self._belief = replace(self._belief, hypotheses=[first])
         return samples
 
     def _advance(self, belief: Belief, samples: Samples, changes: tuple[Change, ...]) -> None:
@@ -130,12 +146,12 @@ class WholeGrid:
         outputs = [view.outputs(h.mean, h.covariance, h.solution) for h in belief.hypotheses]
         weights, values = np.exp([h.weight / 2 for h in belief.hypotheses]), outputs[0][0]
         spreads = [np.fmax(variance + (own - values) ** 2, outputs[0][1] * 0) for own, variance in outputs]
-        excess = max(belief.noise / MISFIT, surprise(innovation.squared, len(innovation.value)), 1.0)
+        excess = widening(innovation, belief.noise)
         variance = np.where(np.isnan(values), np.nan, np.average(spreads, axis=0, weights=weights) * excess)
         estimate = self._model.turned_back(
             view.estimate(values, variance, best.solution.voltage_at(best.mean))
         )
-        estimate.departures = view.departures(best.mean - self._rest)
+        estimate.departures = view.departures(best.mean - self._rest, best.circuit)
         rows, estimate.flagged = innovation.rows, self._model.flags(best.distrusted > 0, samples)
         misfit = belief.noise * innovation.value**2 / np.diagonal(innovation.covariance)
         estimate.misfit = self._neighbourhoods.mean(rows.columns[innovation.trusted], misfit)

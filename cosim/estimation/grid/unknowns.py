@@ -26,7 +26,9 @@ _SHARES = ("current_p", "power_p", "current_q", "power_q")
 _SHARE_STD = 0.3  # of the loads' constant current and constant power
 _LEAST_DISPATCH_ERROR = 0.05
 _LOAD_DRIFT = 0.01  # of each load, in a second
-_LOAD_RESPONSE = 10.0  # its further drift for each pu that its voltage is off, and each unit of the model's error
+_LOAD_RESPONSE = (
+    10.0  # its further drift for each pu that its voltage is off, and each unit of the model's error
+)
 _POWER_FACTOR = 0.8  # the correlation of a load's P with its Q
 _SET_POINT_DRIFT = 3e-4  # pu in a second
 _PARAMETER_DRIFT = 0.03  # of its prior spread in a second, so that what one swing teaches is not final
@@ -174,7 +176,9 @@ class Unknowns:
         self._add(covariance, std**2)
         return covariance
 
-    def add_process_noise(self, covariance: Array, rates: Array, voltage: Array, seconds: float, factors: Array | float = 1.0) -> None:
+    def add_process_noise(
+        self, covariance: Array, rates: Array, voltage: Array, seconds: float, factors: Array | float = 1.0
+    ) -> None:
         """The parameters that are not unknowns make each rate wrong by about their own share."""
         variance = self._drift**2 * seconds
         wrong = self._model_error * rates * self._is_rated

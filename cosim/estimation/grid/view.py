@@ -12,6 +12,7 @@ from cosim.devices.roles import GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import MODELS
 from cosim.devices.states import N_STATES, STATES
 from cosim.estimation.base import Estimate
+from cosim.estimation.grid.circuit import Circuit
 from cosim.estimation.grid.dynamics import Dynamics, Solution
 from cosim.grid.equations import STATE, Variable
 from cosim.grid.equipment.case import Case
@@ -86,5 +87,11 @@ class View:
             estimate.extras["estimate_signal_std"] = "signal_name", std[end:]
         return estimate
 
-    def departures(self, change: Array) -> dict[tuple[int, str, str], float]:
-        return dict(zip(self._keys, change.tolist(), strict=False))
+    def departures(self, change: Array, circuit: Circuit) -> dict[tuple[int, str, str], float]:
+        """Without the units that have tripped."""
+        tripped = set(np.flatnonzero(~circuit.condition.online).tolist())
+        return {
+            key: value
+            for key, value in zip(self._keys, change.tolist(), strict=False)
+            if key[0] not in tripped
+        }
