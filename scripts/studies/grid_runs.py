@@ -50,9 +50,9 @@ def scenario(case: str, condition: str, seed: int, duration: float = 5.0) -> cos
             line=f"{ends[0]}-{ends[1]}", circuit=int(network.circuit[branch]), at=at + lasting
         )
         drawn = base.replace(events=[cosim.Fault(bus=int(bus), at=at, duration=lasting), trip])
-        if not (network.is_transformer[branch] or network.islands(closed).any()):
-            if cosim.run(drawn).data.attrs["outcome"] == "completed":
-                return drawn.replace(estimators=[{"model": "grid"}])
+        is_whole = not (network.is_transformer[branch] or network.islands(closed).any())
+        if is_whole and cosim.run(drawn).data.attrs["outcome"] == "completed":
+            return drawn.replace(estimators=[{"model": "grid"}])
 
 
 def scores(scenario: cosim.Scenario, run: cosim.Run) -> dict[str, float]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.estimation.grid.filter import Innovation
+from cosim.estimation.grid.filter import Innovation, whitening
+from cosim.estimation.grid.hypothesis import Hypothesis
 from cosim.estimation.grid.unknowns import Unknowns
 from cosim.grid.equations import PARAMETER
 
@@ -13,6 +16,30 @@ _USUAL = 1.3  # a ratio of variances up to this is left alone
 _TIME = 0.15  # s, in which a factor follows
 _LARGEST_RATIO = 6.0  # of one frame, so that a few wild ones pass
 _LARGEST_DRIFT = 1e4
+_LARGEST_JUMP = 100.0  # of the sensors' variances, at one frame
+_RESTLESSNESS = 10.0  # by which the variance of the loads' drift jumps
+
+
+def noisier(prior: Hypothesis, innovation: Innovation) -> Hypothesis:
+    """With as much noise as this frame suggests. What was learnt from the sensors is less sure by as much."""
+    factor = min(innovation.squared / len(innovation.value), _LARGEST_JUMP)
+    learnt = innovation.covariance - 0.9 * np.diag(innovation.rows.variance[innovation.trusted])
+    root = whitening(learnt) @ innovation.cross
+    return replace(
+        prior, noise=prior.noise * factor, covariance=prior.covariance + (factor - 1) * root.T @ root
+    )
+
+
+def more_restless(prior: Hypothesis, unknowns: Unknowns, seconds: float) -> Hypothesis:
+    """With loads that drift faster, and have done so for this long."""
+    drift, more, covariance = (
+        prior.drift * np.ones(unknowns.size),
+        np.zeros(unknowns.size),
+        prior.covariance.copy(),
+    )
+    more[unknowns.loads] = (np.minimum(_RESTLESSNESS * drift, _LARGEST_DRIFT) - drift)[unknowns.loads]
+    unknowns.add_process_noise(covariance, prior.solution.rates, prior.solution.voltage, seconds, more)
+    return replace(prior, covariance=covariance, drift=drift + more)
 
 
 class Adaptation:
@@ -24,15 +51,13 @@ class Adaptation:
             self._group[k] = (2 + variable.unit) * (variable.kind != PARAMETER)
         self._group[unknowns.loads] = 1
 
-    def followed(
-        self, noise: float, drift: Array, innovation: Innovation, seconds: float
-    ) -> tuple[float, Array]:
-        """The factors on the sensors' variances, and by slot on the process noise, after this frame.
+    def followed(self, hypothesis: Hypothesis, innovation: Innovation, seconds: float) -> Hypothesis:
+        """With its `noise` and `drift` after this frame.
 
         Each is judged by its own share of the correction, over what that should have been.
         """
-        if not innovation.value.size:
-            return noise, drift
+        if hypothesis.switchings or not innovation.value.size:
+            return hypothesis
         white, rows, pace = innovation.whitening, innovation.rows, min(seconds / _TIME, 0.3)
         standard, variance = white @ innovation.value, rows.variance[innovation.trusted]
         expected = (
@@ -49,6 +74,7 @@ class Adaptation:
         )
         factors = 1 + pace * (np.minimum(ratios, _LARGEST_RATIO) / _USUAL - 1)
         factors[0] = 1 + (factors[0] - 1) * min(expected, 1.0)  # with no redundancy the noise does not show
-        return max(noise * factors[0], 1.0), np.clip(
-            drift * np.where(self._group, factors[1:][self._group], 0), 1, _LARGEST_DRIFT
+        drift = np.clip(
+            hypothesis.drift * np.where(self._group, factors[1:][self._group], 0), 1, _LARGEST_DRIFT
         )
+        return replace(hypothesis, noise=max(hypothesis.noise * factors[0], 1.0), drift=drift)

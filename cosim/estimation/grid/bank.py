@@ -92,6 +92,7 @@ class Bank:
             )
             is_open = (
                 samples.time - latest < DECISION_TIME
+                or samples.time - max(hypothesis.inflated_at, best.inflated_at) < DECISION_TIME
                 or ((hypothesis.distrusted == 1) | (hypothesis.distrusted != best.distrusted)).any()
             )
             if (

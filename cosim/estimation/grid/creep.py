@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -13,46 +14,72 @@ from cosim.estimation.grid.sensors import Sensors
 
 _MEMORY = 0.7  # s
 _FALSE_ALARM = 1e-4  # the chance of one, in each such time
+_SIZES = np.geomspace(1e-3, 0.3, 6)[:, None]  # pu or rad, of an error
+
+
+class Suspicion(NamedTuple):
+    channels: Array  # of the PMU whose innovations lean one way the most
+    is_loads: bool  # whether loads that have moved explain it better
+
+
+def _log_evidence(score: Array, information: Array) -> float:
+    """For constant errors of the likeliest typical size, against none."""
+    values, vectors = np.linalg.eigh(information)
+    grown = 1 + _SIZES**2 * np.maximum(values, 0)
+    return float(np.sum((_SIZES * (score @ vectors)) ** 2 / grown - np.log(grown), axis=1).max() / 2)
 
 
 class Creep:
-    """The score of a constant error in each channel, and its variance, over the recent frames."""
+    """The score of a constant error, and its variance, over the recent frames.
 
-    def __init__(self, sensors: Sensors) -> None:
-        channels = sensors.channels
+    The errors are one in each channel, a turn of each PMU, and one in each of the `loads`' slots.
+    """
+
+    def __init__(self, sensors: Sensors, loads: Array) -> None:
+        channels, self._loads = sensors.channels, loads.ravel()
         self._device = channels.device
         self._pmus = np.unique(channels.device[~channels.is_scada])
         self.reset()
 
     def reset(self) -> None:
-        self._score, self._information = np.zeros(len(self._device)), np.zeros((len(self._device),) * 2)
-        self._turn_score, self._turn_information = np.zeros((2, len(self._pmus)))
+        count = len(self._device) + len(self._pmus) + len(self._loads)
+        self._score, self._information = np.zeros(count), np.zeros((count, count))
 
     def add(self, innovation: Innovation, seconds: float) -> None:
-        rows, kept = innovation.rows, math.exp(-seconds / _MEMORY)
-        columns, white = rows.columns[innovation.trusted], innovation.whitening
-        information = white.T @ white
-        score = information @ innovation.value
-        turn = -(rows.weights @ rows.phasors).imag[innovation.trusted] * (
-            self._device[columns] == self._pmus[:, None]
+        rows, trusted, kept = innovation.rows, innovation.trusted, math.exp(-seconds / _MEMORY)
+        columns, white = rows.columns[trusted], innovation.whitening
+        turns = -(rows.weights @ rows.phasors).imag[trusted, None] * (
+            self._device[columns, None] == self._pmus
         )
-        self._turn_score = kept * self._turn_score + turn @ score
-        self._turn_information = kept**2 * self._turn_information + np.sum(turn @ information * turn, axis=1)
+        effects = np.hstack([white, white @ turns, white @ rows.slopes[:, self._loads][trusted]])
+        own = np.append(columns, np.arange(len(self._device), len(self._score)))
+        # More noise than was thought is no lean.
+        scale = max(innovation.squared / max(len(columns), 1), 1.0)
         self._score *= kept
         self._information *= kept**2
-        self._score[columns] += score
-        self._information[columns[:, None], columns] += information
+        self._score[own] += (white @ innovation.value) @ effects / scale
+        self._information[own[:, None], own] += effects.T @ effects / scale
 
-    def suspect(self) -> Array | None:
-        """The channels of the PMU whose innovations lean one way the most, if they do so beyond chance."""
-        excess = self._turn_score**2 / np.maximum(self._turn_information, 1e-12) / chdtri(1, _FALSE_ALARM)
-        for k, pmu in enumerate(self._pmus):
-            if (own := np.flatnonzero((self._device == pmu) & (np.diagonal(self._information) > 0))).size:
-                score = self._score[own]
-                excess[k] = max(
-                    excess[k],
-                    score
-                    @ np.linalg.solve(self._information[own[:, None], own], score)
-                    / chdtri(len(own), _FALSE_ALARM),
-                )
-        return self._device == self._pmus[excess.argmax()] if excess.max(initial=0.0) > 1 else None
+    def suspicion(self) -> Suspicion | None:
+        """If some PMU's innovations lean beyond chance."""
+        is_seen, first = np.diagonal(self._information) > 0, len(self._device)
+        groups = [
+            (pmu, own[is_seen[own]])
+            for k, pmu in enumerate(self._pmus)
+            for own in (np.flatnonzero(self._device == pmu), np.array([first + k]))
+            if is_seen[own].any()
+        ]
+
+        def part(own: Array) -> tuple[Array, Array]:
+            return self._score[own], self._information[own[:, None], own]
+
+        def excess(own: Array) -> float:
+            score, information = part(own)
+            return float(score @ np.linalg.solve(information, score) / chdtri(len(own), _FALSE_ALARM))
+
+        pmu, worst = max(groups, key=lambda group: excess(group[1]), default=(-1, np.zeros(0, int)))
+        if not worst.size or excess(worst) <= 1:
+            return None
+        as_sensor = max(_log_evidence(*part(own)) for other, own in groups if other == pmu)
+        as_loads = _log_evidence(*part(np.arange(first + len(self._pmus), len(self._score))))
+        return Suspicion(self._device == pmu, as_loads > as_sensor)

@@ -35,7 +35,7 @@ def inverse_of(matrix: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The grid at the state `z`. Slopes are by its dynamic part; `partial` ones by the voltages' parts, and then that."""
+    """The grid at the state `z`. Slopes are by its dynamic part, and `partial` ones first by the voltages."""
 
     z: Array
     circuit: Circuit

@@ -117,8 +117,8 @@ class Filter:
     def solved(self, z: Array, near: Solution) -> Solution:
         return self.dynamics.solve(z, near.circuit, near.voltage_at(z))
 
-    def predict(self, old: Hypothesis, time: float, seconds: float, drift: Array) -> Hypothesis:
-        """Over so many seconds, up to this time. `drift` multiplies the process noise."""
+    def predict(self, old: Hypothesis, time: float, seconds: float) -> Hypothesis:
+        """Over so many seconds, up to this time."""
         count, dynamic = self.unknowns.states, self.unknowns.dynamic
         # What a blended frame showed of an event's size does not hold for the next, even if that is clear.
         switchings = tuple(
@@ -138,7 +138,7 @@ class Filter:
             covariance[:count], covariance[:, :count] = moved, moved.T
             covariance[:count, :count] = (corner + corner.T) / 2
             self.unknowns.add_process_noise(
-                covariance, move * steps / seconds, solution.voltage, seconds / steps, drift
+                covariance, move * steps / seconds, solution.voltage, seconds / steps, old.drift
             )
             solution = self.solved(mean, solution)
         for slots, variance in opened:
@@ -194,7 +194,8 @@ class Filter:
     def _linearised(
         self, prior: Hypothesis, solution: Solution, jumps: list[Jump], samples: Samples
     ) -> Innovation:
-        rows = self.sensors.linearise(solution, samples.columns, samples.values, samples.deviation)
+        deviation = samples.deviation * math.sqrt(prior.noise)
+        rows = self.sensors.linearise(solution, samples.columns, samples.values, deviation)
         first, point = self.unknowns.smears.start, solution.z.copy()
         point[self.unknowns.smears] = 0.0
         for k, jump in enumerate(jumps):

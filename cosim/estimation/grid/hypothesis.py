@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ class Switching:
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """The last three are by channel."""
+    """`distrusted`, `fitting` and `residual` are by channel."""
 
     mean: Array
     covariance: Array
@@ -52,6 +53,9 @@ class Hypothesis:
     fitting: Array  # for how many of the latest of those it would have fitted
     residual: Array  # of one that is distrusted, at its last sample
     depth_prior: float = 0.0  # the part of the weight that is the log prior of a fault's depth
+    noise: float = 1.0  # what the sensors' stated variances are multiplied by
+    drift: Array | float = 1.0  # and by slot, the process noise
+    inflated_at: float = -math.inf  # when either last jumped
     stage: int = -1  # its last frame, as the smoother numbers it
     transitions: tuple[Array, ...] = ()  # of the steps since then
 
@@ -63,4 +67,4 @@ class Hypothesis:
     def key(self) -> tuple:
         """Hypotheses with one key predict alike from now on."""
         changes = tuple(f[:2] for f in self.findings[-2:] if f.kind in (LOAD_STEP, UNEXPLAINED))
-        return *self.circuit.key, (self.distrusted > 0).tobytes(), changes
+        return *self.circuit.key, (self.distrusted > 0).tobytes(), changes, self.inflated_at

@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged
+from cosim.estimation.grid.adaptation import more_restless, noisier
 from cosim.estimation.grid.bad_data import BadData
 from cosim.estimation.grid.circuit import Circuit
 from cosim.estimation.grid.filter import Filter, Innovation, Samples, surprise
@@ -33,6 +34,7 @@ _EVENT_COST = 10.0
 _CLEARING_COST = 1.0
 _AFTER_FAULT_COST = 1.0  # protection opens lines and trips units, most of all at the fault
 _UPSET_COST = 10.0
+_INFLATION_COST = 8.0
 _JUMP = 10.0  # of `surprise`
 _REMOTE_COST = 1.0
 _RETRACTION_COST = 3.0  # a finding that is taken back has already bent the estimate
@@ -40,6 +42,7 @@ PROTECTION_TIME = 0.1  # s after a fault is cleared
 _RETRACTABLE = 2.0  # s
 DEPTH_STD = 0.4
 _POSITION_STD = 0.15
+_SCREEN_MARGIN = 12.0
 
 
 class Search:
@@ -177,8 +180,10 @@ class Search:
                 for base in self._bases(prior, samples, has_jumped)
             )
         ranked: list[tuple[float, Hypothesis, float, Innovation | Candidate]] = []
+        unchanged = 0.0
         for base, retracted, own in bases:
             screen, since = Screen(filter, own), retracted.time if retracted else time
+            unchanged = screen.cost - base.weight if base is prior else unchanged
             candidates = [] if base.circuit.fault else screen.faults()
             # A fault has pushed the rotors already, so it can only be moved.
             if not (retracted and retracted.kind == FAULT):
@@ -189,7 +194,10 @@ class Search:
                     ranked.append(
                         (found.cost + self._cost(base, found, since) - base.weight, base, since, found)
                     )
-        for _, base, since, child in sorted(ranked, key=lambda entry: entry[0])[:most]:
+        ranked.sort(key=lambda entry: entry[0])
+        # What the screen finds far less likely than no event is not worth a filter.
+        hopeless = unchanged + _SCREEN_MARGIN
+        for _, base, since, child in (entry for entry in ranked[:most] if entry[0] < hopeless):
             with suppress(Diverged):
                 yield (
                     filter.innovation(self._with(base, child, time, since), samples)
@@ -201,6 +209,10 @@ class Search:
                 if (suspect := self._bad_data.likeliest(innovation, prior)) is not None:
                     yield filter.innovation(suspect, samples)
                 yield filter.innovation(self._upset(prior, time), samples)
+                doubting = replace(prior, weight=prior.weight - _INFLATION_COST, inflated_at=time)
+                yield filter.innovation(more_restless(doubting, self._unknowns, samples.seconds), samples)
+                if not prior.switchings:
+                    yield filter.innovation(noisier(doubting, innovation), samples)
 
     def _upset(self, prior: Hypothesis, time: float) -> Hypothesis:
         covariance, is_new = (

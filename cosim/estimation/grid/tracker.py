@@ -13,6 +13,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.errors import listing
 from cosim.estimation.base import Diverged, Estimate, Setup
+from cosim.estimation.grid.adaptation import more_restless
 from cosim.estimation.grid.bad_data import distrusting, misfit_of
 from cosim.estimation.grid.creep import Creep
 from cosim.estimation.grid.filter import Filter, Samples
@@ -27,7 +28,7 @@ from cosim.pmu.frames import Frame
 
 _HISTORY = 3.0  # s that are filtered again without a PMU whose error has crept in
 _SNAPSHOTS = 6  # in that time
-_LONGEST_GAP = 2.0  # s without data, after which it starts again
+_CHECK_TIME = 0.1  # s between looks for such an error
 _REFUTED = 1e-3  # the chance of its residuals, had it been right
 
 
@@ -38,7 +39,10 @@ class WholeGrid:
         self._smoother = Smoother(model) if setup.settings.smooth else None
         filter = Filter(model.dynamics, model.sensors, setup.window_length)
         self._follower = Follower(filter, model.colouring, self._smoother)
-        self._naming, self._creep = Naming(model.unknowns, setup.channels), Creep(model.sensors)
+        self._naming, self._creep = (
+            Naming(model.unknowns, setup.channels),
+            Creep(model.sensors, model.unknowns.loads),
+        )
         self._neighbourhoods = Neighbourhoods(setup)
         self._belief: Belief | None = None
         self._told, self._rest, self._has_data = Condition.initial(setup.case), np.zeros(0), False
@@ -89,7 +93,7 @@ class WholeGrid:
             self._rest, self._unseen = first.mean, self._model.hardly_seen(first.covariance, first.solution)
             mean, covariance = self._model.tuned_start(first.mean, first.covariance)
             first = replace(first, mean=mean, covariance=covariance)
-            first = self._follower.staged(first, self._belief.innovation, samples.time, self._belief.noise)
+            first = self._follower.staged(first, self._belief.innovation, samples.time)
             self._belief = replace(self._belief, hypotheses=[first])
         return samples
 
@@ -101,9 +105,13 @@ class WholeGrid:
         if not belief.hypotheses[0].switchings:
             self._creep.add(belief.innovation, samples.seconds)
         if samples.time >= self._next_check:
-            self._next_check = samples.time + 0.1
-            if (suspect := self._creep.suspect()) is not None:
-                self._try_without(suspect, belief, samples)
+            self._next_check = samples.time + _CHECK_TIME
+            if (suspicion := self._creep.suspicion()) and suspicion.is_loads:
+                self._creep.reset()
+                hypotheses = [more_restless(h, self._model.unknowns, _CHECK_TIME) for h in belief.hypotheses]
+                self._belief = replace(belief, hypotheses=hypotheses)
+            elif suspicion:
+                self._try_without(suspicion.channels, belief, samples)
 
     def _try_without(self, suspect: Array, belief: Belief, samples: Samples) -> None:
         """Filter the history again without this PMU. If the others then refute it, that belief is kept."""
@@ -124,7 +132,7 @@ class WholeGrid:
                 chance = misfit_of(rows, suspect[rows.columns], rows.residual, best.covariance)
             except Diverged:
                 pass
-        if chance < _REFUTED and again.noise <= belief.noise * 1.1:
+        if chance < _REFUTED and best.noise <= belief.hypotheses[0].noise * 1.1:
             residual = best.residual.copy()
             residual[rows.columns] = rows.residual
             kept = [
@@ -146,18 +154,18 @@ class WholeGrid:
         outputs = [view.outputs(h.mean, h.covariance, h.solution) for h in belief.hypotheses]
         weights, values = np.exp([h.weight / 2 for h in belief.hypotheses]), outputs[0][0]
         spreads = [np.fmax(variance + (own - values) ** 2, outputs[0][1] * 0) for own, variance in outputs]
-        excess = widening(innovation, belief.noise)
+        excess = widening(innovation)
         variance = np.where(np.isnan(values), np.nan, np.average(spreads, axis=0, weights=weights) * excess)
         estimate = self._model.turned_back(
             view.estimate(values, variance, best.solution.voltage_at(best.mean))
         )
         estimate.departures = view.departures(best.mean - self._rest, best.circuit)
         rows, estimate.flagged = innovation.rows, self._model.flags(best.distrusted > 0, samples)
-        misfit = belief.noise * innovation.value**2 / np.diagonal(innovation.covariance)
+        misfit = best.noise * innovation.value**2 / np.diagonal(innovation.covariance)
         estimate.misfit = self._neighbourhoods.mean(rows.columns[innovation.trusted], misfit)
         estimate.misfit[np.isnan(estimate.misfit)] = misfit.mean() if misfit.size else np.nan
-        if belief.noise > MISFIT:
-            estimate.misfit = np.fmax(estimate.misfit, belief.noise)
+        if best.noise > MISFIT:
+            estimate.misfit = np.fmax(estimate.misfit, best.noise)
         if estimate.flagged.any():
             is_reversed = self._model.sensors.reversed(rows)
             self._naming.count_flags(
@@ -172,7 +180,8 @@ class WholeGrid:
         if unseen := self._unseen:
             are_most = len(unseen) > 0.7 * len(self._setup.case.rating)
             yield (
-                f"the channels say little of {listing(unseen, most=6)}, whose estimates rest mainly on the case's dispatch."
+                f"the channels say little of {listing(unseen, most=6)}, "
+                + "whose estimates rest mainly on the case's dispatch."
                 + " Likely cause: too few PMUs. Do not trust these estimates beyond their bands." * are_most
             )
         yield from self._naming.notes()
