@@ -11,7 +11,7 @@ from scipy.linalg import expm, solve_discrete_are
 from cosim.common.types import Array
 from cosim.control.base import Wiring, address
 from cosim.control.settings import Damping
-from cosim.devices.roles import EXCITER
+from cosim.devices.roles import EXCITER, LOAD
 from cosim.devices.states import DELTA, N_STATES, OMEGA
 from cosim.errors import InputError, at
 from cosim.estimation.base import Estimate
@@ -26,6 +26,7 @@ from cosim.pmu.channels import wrap
 _WEIGHT = 25_000.0  # on the swing energy of a machine of average inertia, against 1 on Vs²
 _DISCOUNT = 0.02  # 1/s; it leaves out the absolute angle, which is neither at rest nor controllable
 _WASHOUT = 10.0  # s; a new operating point must not leave a standing Vs
+_CUT_OUT = 0.05  # pu below its first voltage, at which a machine gets no negative Vs
 MAX_MACHINES = 60
 
 
@@ -75,29 +76,6 @@ def _slots(linear: Linear, units: Units) -> tuple[Array, Array]:
     return slots.astype(int), linear.scale / scale
 
 
-class _Whole:
-    """The linear model's state, from an estimator that has every device's."""
-
-    def __init__(self, case: Case, linear: Linear) -> None:
-        self._keys = [(unit, *owner) for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)]
-        self._is_rotor = (linear.state == DELTA) & (linear.unit < len(case.rating))
-        self._is_rotor[self._is_rotor] = case.has_rotor[linear.unit[self._is_rotor]]
-        self._inertia = case.machines["H"][linear.unit[self._is_rotor]]
-        # How each state moves when the whole grid turns: an angle by as much, and most not at all.
-        self._turn = self._is_rotor * float(not case.infinite.any())
-        others = ~self._is_rotor
-        self._turn[others] = np.linalg.lstsq(linear.a[:, others], -linear.a @ self._turn)[0]
-        # A part of a phasor, such as a motor's flux, does not turn linearly. It counts as at rest.
-        self._is_linear = np.minimum(np.abs(self._turn), np.abs(self._turn - 1)) < 1e-3
-
-    def deviation(self, departures: dict[tuple[int, str, str], float]) -> Array:
-        """From the centre of inertia. A unit that has tripped counts as at rest."""
-        deviation = np.array([departures.get(key, np.nan) for key in self._keys])
-        angles = deviation[self._is_rotor]
-        centre = np.nansum(self._inertia * angles) / max(self._inertia @ np.isfinite(angles), 1e-9)
-        return np.nan_to_num(deviation - centre * self._turn) * self._is_linear
-
-
 class Damper:
     def __init__(self, settings: Damping, wiring: Wiring) -> None:
         case = self._case = wiring.case
@@ -129,7 +107,12 @@ class Damper:
             np.zeros(len(self._units)),
         )
         self._washout = 1 / (wiring.rate * _WASHOUT)
-        self._whole, self._whole_gain = _Whole(case, linear), gain * linear.scale
+        # About any rest x₀, the rates are A·(x - x₀). So they give the departure from a rest that nobody has to know.
+        shifted = linear.a - np.eye(len(linear.a)) / _WASHOUT
+        # A motor's flux turns with the grid's angle, which the linear model cannot follow.
+        is_used = [role != LOAD for role, _ in linear.owners]
+        self._rate_gain = np.linalg.solve(shifted.T, gain.T).T * linear.scale * is_used
+        self._keys = [(unit, *owner) for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)]
         self._addresses = [address(case, unit) for unit in self._units]
 
     def _from_nine(self, estimate: Estimate) -> tuple[Array, Array]:
@@ -151,13 +134,17 @@ class Damper:
         return self._gain @ np.nan_to_num(deviation[self._place]), known
 
     def update(self, time: float, estimate: Estimate) -> list[Event]:
-        if estimate.departures is None:
+        lowest: Array | float = -STABILISING_RANGE
+        if estimate.rates is None:
             feedback, known = self._from_nine(estimate)
         else:
-            known = np.isfinite(estimate.states[:, DELTA])
-            feedback = self._whole_gain @ self._whole.deviation(estimate.departures)
+            known, buses = np.isfinite(estimate.states[:, DELTA]), self._case.generator_bus[self._units]
+            # A machine whose voltage sags is far out on a swing, and needs its field to keep in step.
+            sag = np.abs(self._case.initial.voltage[buses]) - np.abs(estimate.voltage[buses])
+            lowest = -STABILISING_RANGE * np.clip(1 - sag / _CUT_OUT, 0.0, 1.0)
+            feedback = self._rate_gain @ [estimate.rates.get(key, 0.0) for key in self._keys]
         wanted = -feedback - np.einsum("aij,aj->i", self._pending_gain, self._pending)
-        signal = np.clip(wanted - self._standing, -STABILISING_RANGE, STABILISING_RANGE) * known[self._units]
+        signal = np.clip(wanted - self._standing, lowest, STABILISING_RANGE) * known[self._units]
         self._standing += self._washout * signal
         self._pending = np.vstack([signal, self._pending])[:-1]
         return self._commands(signal)

@@ -90,8 +90,8 @@ class Estimate(GridState):
         self.misfit: Array | None = None
         self.strained: Array | None = None  # by generator: it fits only by bending its model far
         self.further: Array | None = None  # (generator, slot): the states beyond the nine, for `damping`
-        # By unit, role and name: how far each state of every device is from its first rest, on its own base.
-        self.departures: dict[tuple[int, str, str], float] | None = None
+        # By unit, role and name: the rate of each state of every device, on its own base, were Vs zero.
+        self.rates: dict[tuple[int, str, str], float] | None = None
         self.extras: dict[str, tuple[str, Array]] = {}  # more to record: a name, its dimension and values
 
 

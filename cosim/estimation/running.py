@@ -112,7 +112,7 @@ class Running:
             estimate = spare.update(Frame(0.0, np.full(len(setup.channels), np.nan), setup.channels))
         known = np.isfinite(estimate.states)
         return np.column_stack(
-            [known, known[:, 0] & (estimate.further is not None or estimate.departures is not None)]
+            [known, known[:, 0] & (estimate.further is not None or estimate.rates is not None)]
         )
 
     def update(self, frame: Frame) -> Estimate:

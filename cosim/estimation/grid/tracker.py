@@ -45,7 +45,7 @@ class WholeGrid:
         )
         self._neighbourhoods = Neighbourhoods(setup)
         self._belief: Belief | None = None
-        self._told, self._rest, self._has_data = Condition.initial(setup.case), np.zeros(0), False
+        self._told, self._has_data = Condition.initial(setup.case), False
         # Each stretch of the history has the belief at its start, and then its frames.
         self._history: deque[tuple[Belief, list[tuple[Samples, tuple[Change, ...]]]]] = deque(
             maxlen=_SNAPSHOTS
@@ -90,7 +90,7 @@ class WholeGrid:
                 bool(samples.columns.size),
             )
             first = self._belief.hypotheses[0]
-            self._rest, self._unseen = first.mean, self._model.hardly_seen(first.covariance, first.solution)
+            self._unseen = self._model.hardly_seen(first.covariance, first.solution)
             mean, covariance = self._model.tuned_start(first.mean, first.covariance)
             first = replace(first, mean=mean, covariance=covariance)
             first = self._follower.staged(first, self._belief.innovation, samples.time)
@@ -153,13 +153,16 @@ class WholeGrid:
         view, innovation, best = self._model.view, belief.innovation, belief.hypotheses[0]
         outputs = [view.outputs(h.mean, h.covariance, h.solution) for h in belief.hypotheses]
         weights, values = np.exp([h.weight / 2 for h in belief.hypotheses]), outputs[0][0]
-        spreads = [np.fmax(variance + (own - values) ** 2, outputs[0][1] * 0) for own, variance in outputs]
+        # A unit keeps its estimate until no hypothesis has it running.
+        for own, _ in outputs[1:]:
+            values = np.where(np.isnan(values), own, values)
+        spreads = np.array([variance + (own - values) ** 2 for own, variance in outputs])
         excess = widening(innovation)
-        variance = np.where(np.isnan(values), np.nan, np.average(spreads, axis=0, weights=weights) * excess)
+        variance = weights @ np.nan_to_num(spreads) / (weights @ np.isfinite(spreads)) * excess
         estimate = self._model.turned_back(
             view.estimate(values, variance, best.solution.voltage_at(best.mean))
         )
-        estimate.departures = view.departures(best.mean - self._rest, best.circuit)
+        estimate.rates = view.rates(best.mean, best.solution, belief.told.stabilising)
         rows, estimate.flagged = innovation.rows, self._model.flags(best.distrusted > 0, samples)
         misfit = best.noise * innovation.value**2 / np.diagonal(innovation.covariance)
         estimate.misfit = self._neighbourhoods.mean(rows.columns[innovation.trusted], misfit)

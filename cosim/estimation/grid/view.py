@@ -12,9 +12,8 @@ from cosim.devices.roles import GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import MODELS
 from cosim.devices.states import N_STATES, STATES
 from cosim.estimation.base import Estimate
-from cosim.estimation.grid.circuit import Circuit
 from cosim.estimation.grid.dynamics import Dynamics, Solution
-from cosim.grid.equations import STATE, Variable
+from cosim.grid.equations import INPUT, STATE, Variable
 from cosim.grid.equipment.case import Case
 
 Source = tuple[int, str, str, str, float]  # a unit, a role, a state or else a wire, and a factor
@@ -55,6 +54,9 @@ class View:
                 wires[k] = dynamics.wire_rows(wire)[source[0]] if wire else -1
         self._of_states, self._of_wires = np.flatnonzero(slots >= 0), np.flatnonzero(wires >= 0)
         self._slots, self._wires = slots[self._of_states], wires[self._of_wires]
+        self._references = np.array(
+            [unknowns.slot_of(INPUT, u, "", "voltage_change") for u in range(len(case.rating))]
+        )
         self._keys = [variable[1:] for variable in unknowns.variables[: unknowns.states]]
 
     def slopes(self, solution: Solution) -> Array:
@@ -87,11 +89,8 @@ class View:
             estimate.extras["estimate_signal_std"] = "signal_name", std[end:]
         return estimate
 
-    def departures(self, change: Array, circuit: Circuit) -> dict[tuple[int, str, str], float]:
-        """Without the units that have tripped."""
-        tripped = set(np.flatnonzero(~circuit.condition.online).tolist())
-        return {
-            key: value
-            for key, value in zip(self._keys, change.tolist(), strict=False)
-            if key[0] not in tripped
-        }
+    def rates(self, mean: Array, solution: Solution, stabilising: Array) -> dict[tuple[int, str, str], float]:
+        """Of the devices' states, as they would be without these stabilising signals."""
+        z, has_slot = mean.copy(), self._references >= 0
+        z[self._references[has_slot]] -= stabilising[has_slot]
+        return dict(zip(self._keys, solution.rates_at(z).tolist(), strict=True))
