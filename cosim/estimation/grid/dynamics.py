@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +15,8 @@ from cosim.estimation.grid.circuit import Admittances, Branches, Circuit
 from cosim.estimation.grid.unknowns import Unknowns
 
 LONGEST_STEP = 0.021  # s
+_SHORTEST_STEP = 0.003
+_STEP_ERROR = 1e-3  # pu of any voltage
 _SOLVED = 1e-3  # pu; Newton's next correction of the voltages would be about its square
 _MOST_CORRECTION = 0.3  # pu
 _MOST_ROUNDS = 25
@@ -58,6 +62,10 @@ class Solution:
         return np.where(
             is_small, self.voltage * (1 + relative.real) * np.exp(1j * relative.imag), self.voltage + change
         )
+
+    def voltage_change(self, move: Array) -> float:
+        """The largest, for this move of the states."""
+        return float(np.abs(self.voltage_slopes[:, : len(move)] @ move).max())
 
     def rates_at(self, z: Array) -> Array:
         return self.rates + self.rate_slopes @ (z - self.z)[: self.rate_slopes.shape[1]]
@@ -144,6 +152,24 @@ class Dynamics:
             of_phasors,
         )
 
+    def moved(self, near: Solution, z: Array) -> Solution:
+        return self.solve(z, near.circuit, near.voltage_at(z))
+
+    def steps(self, solution: Solution, z: Array, seconds: float) -> Iterator[tuple[Step, Solution]]:
+        """Each with where it leads. A step is halved while the rates at its end are far from the linear ones."""
+        count = math.ceil(seconds / LONGEST_STEP - 1e-9)
+        lengths = [seconds / max(count, 1)] * count
+        while lengths:
+            step = Step.of(solution, z, length := lengths.pop())
+            move = step.spread @ step.rates
+            end = self.moved(solution, within_limits(shifted(z, move), solution))
+            error = step.spread @ (end.rates - step.rates - step.slopes[:, : len(move)] @ move) / 2
+            if length > _SHORTEST_STEP and end.voltage_change(error) > _STEP_ERROR:
+                lengths += [length / 2] * 2
+            else:
+                yield step, end
+                solution, z = end, end.z
+
 
 @dataclass(frozen=True, eq=False)
 class Step:
@@ -174,6 +200,11 @@ class Step:
         matrix = self.spread @ self.slopes
         matrix[np.diag_indices(len(matrix))] += 1
         return matrix
+
+
+def shifted(z: Array, move: Array) -> Array:
+    """With its states moved."""
+    return np.concatenate([z[: len(move)] + move, z[len(move) :]])
 
 
 def within_limits(z: Array, solution: Solution) -> Array:

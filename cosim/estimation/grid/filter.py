@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +14,8 @@ from scipy.linalg import lapack
 
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged
-from cosim.estimation.grid.dynamics import LONGEST_STEP, Dynamics, Solution, Step, within_limits
-from cosim.estimation.grid.hypothesis import Hypothesis
+from cosim.estimation.grid.dynamics import Dynamics, Solution, Step, shifted, within_limits
+from cosim.estimation.grid.hypothesis import Hypothesis, Switching
 from cosim.estimation.grid.sensors import Rows, Sensors
 from cosim.estimation.grid.unknowns import SMEARS
 
@@ -21,6 +23,8 @@ _LINEAR = 0.01  # pu; an update that moves a voltage by more is linearised again
 _MOST_ITERATIONS = 4
 _FREEDOM = 100  # of the Student distribution that weighs innovations, so that no one frame decides all
 _GROSS = 2.0  # of `surprise`
+_INSTANTS = 4
+_PATH_ERROR = 0.1  # of what a state moves after one
 _BLEND_ERROR = 0.02  # of a jump, in a frame whose window holds it
 
 _SHALLOW_ERROR = 0.1  # of a jump, where a blend is taken for a shallower fault: loads are not linear
@@ -115,7 +119,7 @@ class Filter:
         self.dynamics, self.sensors, self.unknowns, self.window = dynamics, sensors, dynamics.unknowns, window
 
     def solved(self, z: Array, near: Solution) -> Solution:
-        return self.dynamics.solve(z, near.circuit, near.voltage_at(z))
+        return self.dynamics.moved(near, z)
 
     def predict(self, old: Hypothesis, time: float, seconds: float) -> Hypothesis:
         """Over so many seconds, up to this time."""
@@ -124,23 +128,23 @@ class Filter:
         switchings = tuple(
             s for s in old.switchings if time - s.time - seconds * (s.slots is not None) < self.window - 1e-9
         )
-        mean, covariance, solution = old.mean, old.covariance.copy(), old.solution
+        covariance = old.covariance.copy()
         opened = [(s.slots, s.variance / 2) for s in switchings if s.slots is not None]
         for slots, variance in opened:
             covariance[slots, slots] += variance
-        transitions = old.transitions
-        for _ in range(steps := math.ceil(seconds / LONGEST_STEP - 1e-9)):
-            step = Step.of(solution, mean, seconds / steps)
-            move, transition = step.spread @ step.rates, step.transition
-            mean = within_limits(np.concatenate([mean[:count] + move, mean[count:]]), solution)
-            moved, transitions = transition @ covariance[:dynamic], (*transitions, transition)
-            corner = moved[:, :dynamic] @ transition.T
-            covariance[:count], covariance[:, :count] = moved, moved.T
-            covariance[:count, :count] = (corner + corner.T) / 2
-            self.unknowns.add_process_noise(
-                covariance, move * steps / seconds, solution.voltage, seconds / steps, old.drift
-            )
-            solution = self.solved(mean, solution)
+        transition = None
+        for step, solution in self.dynamics.steps(old.solution, old.mean, seconds):  # noqa: B007
+            own = step.transition
+            if transition is not None:
+                own = own[:, :count] @ transition + np.pad(own[:, count:], ((0, 0), (count, 0)))
+            transition = own
+        assert transition is not None
+        mean, moved = solution.z, transition @ covariance[:dynamic]
+        corner = moved[:, :dynamic] @ transition.T
+        covariance[:count], covariance[:, :count] = moved, moved.T
+        covariance[:count, :count] = (corner + corner.T) / 2
+        rates, transitions = (mean - old.mean)[:count] / seconds, (*old.transitions, transition)
+        self.unknowns.add_process_noise(covariance, rates, solution.voltage, seconds, old.drift)
         for slots, variance in opened:
             covariance[slots, slots] += variance
         changes: dict[str, Any] = {"solution": solution, "switchings": switchings, "transitions": transitions}
@@ -161,9 +165,7 @@ class Filter:
             return step.spread @ step.rates
 
         for switching in prior.switchings[: -SMEARS - 1 : -1]:
-            z = prior.mean.copy()
-            z[unknowns.fault] = switching.before.z[unknowns.fault]
-            before = self.dynamics.solve(z, switching.before.circuit, switching.before.voltage)
+            before = self._before(prior, switching)
             gap = np.zeros(count) if switching.is_timed else half_step(before) - half_step(after)
             if switching.share is None:
                 mean[:count] -= gap
@@ -185,8 +187,44 @@ class Filter:
             prior, mean=mean, covariance=covariance, solution=self.solved(mean, prior.solution)
         ), jumps
 
+    def _before(self, prior: Hypothesis, switching: Switching) -> Solution:
+        """The grid as it was before a switching, at the present state."""
+        assert switching.before
+        z = prior.mean.copy()
+        z[self.unknowns.fault] = switching.before.z[self.unknowns.fault]
+        return self.dynamics.solve(z, switching.before.circuit, switching.before.voltage)
+
+    def _instants(self, prior: Hypothesis, samples: Samples) -> Iterator[Hypothesis]:
+        """For a switching at each of a few instants within the last step.
+
+        An inverter's current moves so far in that time, and meets so many limits, that one Gaussian cannot hold it.
+        """
+        count, paths = self.unknowns.states, []
+        for solution in (prior.solution, self._before(prior, prior.switchings[0])):
+            paths.append([solution])
+            for _ in range(_INSTANTS):
+                *_, (_, solution) = self.dynamics.steps(solution, solution.z, samples.seconds / _INSTANTS)
+                paths[-1].append(solution)
+        moves = [(after.z - before.z)[:count] for after, before in zip(*paths, strict=True)]
+        for (early, late), near in zip(pairwise(moves), paths[0][1:], strict=True):
+            mean, covariance = (
+                within_limits(shifted(prior.mean, (early + late) / 2), near),
+                prior.covariance.copy(),
+            )
+            covariance[:count, :count] += np.outer(late - early, late - early) / 6 + np.diag(
+                (_PATH_ERROR * late) ** 2
+            )
+            weight = prior.weight - math.log(_INSTANTS)
+            yield replace(
+                prior, mean=mean, covariance=covariance, solution=self.solved(mean, near), weight=weight
+            )
+
     def innovation(self, prior: Hypothesis, samples: Samples) -> Innovation:
         jumps = list[Jump]()
+        is_sharp = prior.switchings and not self.window and not prior.switchings[0].is_timed
+        if is_sharp and self.unknowns.case.is_inverter.any():
+            own = (self._linearised(h, h.solution, jumps, samples) for h in self._instants(prior, samples))
+            return max(own, key=lambda innovation: innovation.log_likelihood)
         if prior.switchings:
             prior, jumps = self._blend(prior, samples)
         return self._linearised(prior, prior.solution, jumps, samples)
