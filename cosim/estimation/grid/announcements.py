@@ -32,15 +32,13 @@ class Announcements:
         mean[self._slots[self._slots >= 0]] += moved[self._slots >= 0]
         if new.same_network(told):
             return replace(hypothesis, mean=mean)
-        before, after = (np.column_stack([c.load.real, c.load.imag])[self._load_buses] for c in (told, new))
-        mean[loads] = (
-            np.where(before > 0, (1 + mean[loads]) * after / np.where(before > 0, before, 1), after) - 1
-        )
+        old, now = (np.column_stack([c.load.real, c.load.imag])[self._load_buses] for c in (told, new))
+        mean[loads] = np.where(old > 0, (1 + mean[loads]) * now / np.where(old > 0, old, 1), now) - 1
         own, fault, findings = hypothesis.circuit.condition, hypothesis.circuit.fault, hypothesis.findings
         switchings, before, weight = hypothesis.switchings, hypothesis.solution, hypothesis.weight
         # A window shows a switching before its time, so what was inferred just now was this one.
         if foreseen := [s for s in switchings if not s.is_timed]:
-            before, first = foreseen[0].before, foreseen[0].time
+            before, first = foreseen[0].before or before, foreseen[0].time
             own, fault, switchings = (
                 before.circuit.condition,
                 before.circuit.fault,

@@ -44,7 +44,7 @@ class BadData:
                     gains.append(
                         (bad_sample_log_likelihood(error, variance[rows]).sum() - as_good, group, rows)
                     )
-            gain, group, rows = max(gains, key=lambda entry: entry[0], default=(-math.inf, None, None))
+            gain, group, rows = max(gains, key=lambda entry: entry[0], default=(-math.inf, columns, columns))
             if gain < (BAD_DATA_COST if bad.any() else 0.0):
                 break
             bad[group], row_of[group], cost = True, -1, cost + BAD_DATA_COST

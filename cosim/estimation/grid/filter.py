@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -193,6 +194,15 @@ class Filter:
         z = prior.mean.copy()
         z[self.unknowns.fault] = switching.before.z[self.unknowns.fault]
         return self.dynamics.solve(z, switching.before.circuit, switching.before.voltage)
+
+    def at_stamp(self, hypothesis: Hypothesis, samples: Samples) -> Solution:
+        """A window reaches past its frame's stamp, so it can show a switching that has yet to happen."""
+        for s in (s for s in hypothesis.switchings if self.window and not s.is_timed):
+            is_new = samples.time - s.time < (self.window - samples.seconds) / 2
+            if is_new if s.slots is not None else (s.share or 0.0) > 0.5:
+                with suppress(Diverged):
+                    return self._before(hypothesis, s)
+        return hypothesis.solution
 
     def _instants(self, prior: Hypothesis, samples: Samples) -> Iterator[Hypothesis]:
         """For a switching at each of a few instants within the last step.

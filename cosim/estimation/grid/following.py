@@ -71,12 +71,12 @@ class Follower:
         if not (kept := self._bank.step(priors, samples)):
             raise Diverged
         hypotheses = [
-            self.staged(self._adaptation.followed(hypothesis, own, samples.seconds), own, samples.time)
+            self.staged(self._adaptation.followed(hypothesis, own, samples.seconds), own, samples)
             for hypothesis, own in kept
         ]
         return Belief(samples.time, hypotheses, kept[0][1], changes[-1].condition if changes else belief.told)
 
-    def staged(self, hypothesis: Hypothesis, innovation: Innovation, time: float) -> Hypothesis:
+    def staged(self, hypothesis: Hypothesis, innovation: Innovation, samples: Samples) -> Hypothesis:
         """With this frame handed to the smoother, if there is one."""
         number = hypothesis.stage
         if self._smoother:
@@ -86,8 +86,9 @@ class Follower:
                 Gaussian(start, innovation.prior.covariance),
                 Gaussian(hypothesis.mean, hypothesis.covariance),
             )
-            ending = hypothesis.circuit, hypothesis.solution.voltage, widening(innovation)
+            stamped = self.filter.at_stamp(hypothesis, samples)
+            ending = hypothesis.circuit.fault, stamped.circuit, stamped.voltage, widening(innovation)
             number = self._smoother.add(
-                Stage(number, time, hypothesis.transitions, prior, posterior, *ending)
+                Stage(number, samples.time, hypothesis.transitions, prior, posterior, *ending)
             )
         return replace(hypothesis, stage=number, transitions=())

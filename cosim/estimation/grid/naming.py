@@ -34,8 +34,8 @@ def _identity(finding: Finding) -> tuple:
 class Naming:
     """An event is named at the frame since which it has been part of the best hypothesis."""
 
-    def __init__(self, unknowns: Unknowns, channels: Channels) -> None:
-        self._unknowns, self._channels = unknowns, channels
+    def __init__(self, unknowns: Unknowns, channels: Channels, window: float) -> None:
+        self._unknowns, self._channels, self._reach = unknowns, channels, window / 2
         self._findings: tuple[Finding, ...] = ()
         self._named_at, self._rivals = dict[tuple, float](), dict[tuple, Finding]()
         self._first, self._seconds, self._reversed = np.zeros((3, len(channels)))
@@ -96,7 +96,7 @@ class Naming:
         for finding in self._findings[:_MOST_NOTES]:
             rival = self._rivals.get(_identity(finding)) if finding.kind != CLEARING else None
             remark = f" It is nearly as likely that {self._described(rival)[1]}." if rival else ""
-            yield f"inferred that {self._described(finding)[1]} by {finding.time:.3f} s.{remark}"
+            yield f"inferred that {self._described(finding)[1]} by {finding.time + self._reach:.3f} s.{remark}"
         is_reversed = self._reversed > np.maximum(self._seconds / 2, 0)
         causes = {"a bad sensor or clock, or a line that the case has wrong": ~is_reversed}
         for cause, own in (

@@ -11,7 +11,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged, Estimate
 from cosim.estimation.filters.base import Gaussian
-from cosim.estimation.grid.circuit import Circuit
+from cosim.estimation.grid.circuit import Circuit, FaultSite
 from cosim.estimation.grid.dynamics import within_limits
 from cosim.estimation.grid.model import Model
 
@@ -28,7 +28,8 @@ class Stage:
     transitions: tuple[Array, ...]
     prior: Gaussian
     posterior: Gaussian
-    circuit: Circuit
+    fault: FaultSite | None  # that its unknowns describe
+    circuit: Circuit  # at the frame's stamp
     voltage: Array
     widening: float = 1.0  # of the variances, where the frame did not fit
 
@@ -81,7 +82,7 @@ class Smoother:
             cross[: unknowns.states] = transition @ cross[: unknowns.dynamic]
         # A window's blend, and a fault that is new, owe nothing to the frame before.
         cross[unknowns.smears] = 0.0
-        cross[unknowns.fault] *= later.circuit.fault is stage.circuit.fault
+        cross[unknowns.fault] *= later.fault is stage.fault
         variance = np.diagonal(prior.covariance)
         scale = np.divide(1, np.sqrt(np.abs(variance)), where=variance > 0, out=np.zeros(len(variance)))[
             :, None

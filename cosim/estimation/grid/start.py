@@ -66,9 +66,9 @@ class Schedule:
         # Off the nominal frequency all rotors turn together, by a last unknown.
         turning = [k for k in range(count) if unknowns.variables[k].name == "delta"]
         slopes[turning, -1] = -2 * np.pi * case.frequency
-        deviation = np.append(np.sqrt(given.variance), _UNREST * size)
+        spread = np.append(np.sqrt(given.variance), _UNREST * size)
         slopes = np.vstack([np.pad(given.slopes, ((0, 0), (0, 1))), slopes])
-        return np.append(given.residual, rest) / deviation, slopes / deviation[:, None]
+        return np.append(given.residual, rest) / spread, slopes / spread[:, None]
 
 
 def start(

@@ -40,7 +40,7 @@ class WholeGrid:
         filter = Filter(model.dynamics, model.sensors, setup.window_length)
         self._follower = Follower(filter, model.colouring, self._smoother)
         self._naming, self._creep = (
-            Naming(model.unknowns, setup.channels),
+            Naming(model.unknowns, setup.channels, setup.window_length),
             Creep(model.sensors, model.unknowns.loads),
         )
         self._neighbourhoods = Neighbourhoods(setup)
@@ -93,7 +93,7 @@ class WholeGrid:
             self._unseen = self._model.hardly_seen(first.covariance, first.solution)
             mean, covariance = self._model.tuned_start(first.mean, first.covariance)
             first = replace(first, mean=mean, covariance=covariance)
-            first = self._follower.staged(first, self._belief.innovation, samples.time)
+            first = self._follower.staged(first, self._belief.innovation, samples)
             self._belief = replace(self._belief, hypotheses=[first])
         return samples
 
@@ -151,7 +151,10 @@ class WholeGrid:
     def _estimate(self, belief: Belief, samples: Samples) -> Estimate:
         """That of the best hypothesis. Its band takes in the others, and grows if nothing fits."""
         view, innovation, best = self._model.view, belief.innovation, belief.hypotheses[0]
-        outputs = [view.outputs(h.mean, h.covariance, h.solution) for h in belief.hypotheses]
+        stamped = [self._follower.filter.at_stamp(h, samples) for h in belief.hypotheses]
+        outputs = [
+            view.outputs(h.mean, h.covariance, own) for h, own in zip(belief.hypotheses, stamped, strict=True)
+        ]
         weights, values = np.exp([h.weight / 2 for h in belief.hypotheses]), outputs[0][0]
         # A unit keeps its estimate until no hypothesis has it running.
         for own, _ in outputs[1:]:
@@ -159,9 +162,7 @@ class WholeGrid:
         spreads = np.array([variance + (own - values) ** 2 for own, variance in outputs])
         excess = widening(innovation)
         variance = weights @ np.nan_to_num(spreads) / (weights @ np.isfinite(spreads)) * excess
-        estimate = self._model.turned_back(
-            view.estimate(values, variance, best.solution.voltage_at(best.mean))
-        )
+        estimate = self._model.turned_back(view.estimate(values, variance, stamped[0].voltage_at(best.mean)))
         estimate.rates = view.rates(best.mean, best.solution, belief.told.stabilising)
         rows, estimate.flagged = innovation.rows, self._model.flags(best.distrusted > 0, samples)
         misfit = best.noise * innovation.value**2 / np.diagonal(innovation.covariance)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.devices.roles import GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
+from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import MODELS
 from cosim.devices.states import N_STATES, STATES
 from cosim.estimation.base import Estimate
@@ -53,6 +53,11 @@ class View:
                 slots[k] = unknowns.slot_of(STATE, source[0], role, state)
                 wires[k] = dynamics.wire_rows(wire)[source[0]] if wire else -1
         self._of_states, self._of_wires = np.flatnonzero(slots >= 0), np.flatnonzero(wires >= 0)
+        # An exciter's inner states are its Efd scaled by parameters that nothing measures, such as KF / TF.
+        is_inner = [
+            bool(source and source[1] == EXCITER and source[2] not in ("", "efd")) for source in sources
+        ]
+        self._scale_variance = 2 * unknowns.uncertainty.parameters**2 * np.array(is_inner)
         self._slots, self._wires = slots[self._of_states], wires[self._of_wires]
         self._references = np.array(
             [unknowns.slot_of(INPUT, u, "", "voltage_change") for u in range(len(case.rating))]
@@ -78,12 +83,12 @@ class View:
         factor = np.where(
             solution.circuit.condition.running(self._dynamics.unknowns.case)[self._unit], self._factor, np.nan
         )
-        return values * factor, variance * factor**2
+        return values * factor, (variance + self._scale_variance * values**2) * factor**2
 
     def estimate(self, values: Array, variance: Array, voltage: Array) -> Estimate:
         estimate, std = Estimate(self._dynamics.unknowns.case), np.sqrt(np.maximum(variance, 0.0))
         end, estimate.voltage = estimate.states.size, voltage
-        estimate.states.flat, estimate.std.flat = values[:end], std[:end]
+        estimate.states[:], estimate.std[:] = (part[:end].reshape(-1, N_STATES) for part in (values, std))
         if len(values) > end:
             estimate.extras["estimate_signal"] = "signal_name", values[end:]
             estimate.extras["estimate_signal_std"] = "signal_name", std[end:]
