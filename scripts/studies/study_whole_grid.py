@@ -42,10 +42,11 @@ def smoothing(case: str, seed: int) -> Rows:
 def bad_pmu(case: str, seed: int) -> Rows:
     """All wrong, and one PMU in turn goes bad before the fault or after. `ratio` is to the error without it."""
     drawn = scenario(case, "all-wrong", seed)
-    buses = list(drawn.pmu.buses)
-    bus, start = buses.pop(seed % len(buses)), (0.5, 2.0)[seed // len(drawn.pmu.buses) % 2]
-    without = scored(drawn.merge(pmu={"buses": buses}))
+    turn, place = divmod(seed, len(drawn.pmu.buses))
+    bus, start = drawn.pmu.buses[place], (0.5, 2.0)[turn % 2]
     every, sizes = [f"bus{bus}.*", f"line{bus}-*"], [f"bus{bus}.vm", f"line{bus}-*.im"]
+    # Silent from the first frame is the same as absent, and leaves the others the same noise.
+    without = scored(drawn.replace(corruptions=[{"type": "dropout", "channels": every}]))
     corruptions: dict[str, dict[str, Any]] = {
         "forged by 10%": {"type": "scale", "channels": sizes, "factor": 1.1},
         "replayed": {"type": "replay", "channels": every},

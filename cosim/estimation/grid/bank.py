@@ -25,6 +25,12 @@ def is_surprising(innovation: Innovation, times: float = 1.0) -> bool:
     return surprise(innovation.squared, len(innovation.value)) > times
 
 
+def _promise(innovation: Innovation) -> float:
+    with suppress(Diverged):
+        return innovation.prior.weight + innovation.log_likelihood
+    return -math.inf
+
+
 class Bank:
     def __init__(self, filter: Filter, bad_data: BadData) -> None:
         self._filter, self._bad_data, self.search = filter, bad_data, Search(filter, bad_data)
@@ -73,15 +79,13 @@ class Bank:
                 or self._follows_a_clearing(prior, samples)
             ):
                 innovations += self.search.children(own, prior, samples, most)
-        updated = []
-        for k, own in enumerate(innovations):
+        updated, floor = [], -math.inf
+        for k, own in sorted(enumerate(innovations), key=lambda pair: -_promise(pair[1])):
+            iterate = k >= len(pairs) or bool(own.prior.switchings) or not is_surprising(own, 10.0)
             with suppress(Diverged):
-                hypothesis, own = filter.update(
-                    own,
-                    samples,
-                    k >= len(pairs) or bool(own.prior.switchings) or not is_surprising(own, 10.0),
-                )
-                updated.append((self._weighed_by_depth(hypothesis), own))
+                if found := filter.update(own, samples, iterate, floor):
+                    updated.append((self._weighed_by_depth(found[0]), found[1]))
+                    floor = max(floor, updated[-1][0].weight + _LEAST_WEIGHT)
         updated.sort(key=lambda pair: -pair[0].weight)
         kept: dict[tuple, tuple[Hypothesis, Innovation]] = {}
         for hypothesis, own in updated:

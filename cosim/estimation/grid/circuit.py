@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from cosim.common.types import Array
 from cosim.estimation.grid.unknowns import Unknowns
@@ -56,6 +57,7 @@ class Branches:
         self.buses, self.count = len(network.buses), len(network.start)
         self.ends = np.concatenate([network.start, network.end])  # the bus of each
         self._at_buses = np.eye(self.buses)[:, self.ends]
+        self._sums = sparse.csr_array(self._at_buses)
         self._kept: dict[int, tuple[Condition, Admittances]] = {}
 
     def _sound(self, condition: Condition) -> Admittances:
@@ -92,7 +94,7 @@ class Branches:
         return self._at_buses @ at_ends, at_ends
 
     def _stacked(self, at_ends: Array) -> Array:
-        return np.vstack([np.zeros((self.buses, at_ends.shape[1])), at_ends, self._at_buses @ at_ends])
+        return np.vstack([np.zeros((self.buses, at_ends.shape[1])), at_ends, self._sums @ at_ends])
 
     def admittances(self, circuit: Circuit, z: Array) -> Admittances:
         (phasors, drawn), errors = self._sound(circuit.condition), z[self._unknowns.lines]
@@ -104,7 +106,8 @@ class Branches:
             real, imaginary, position = z[self._unknowns.fault]
             at_buses, at_ends = self._port(site, (1 - position, position))
             current = site.admittance(complex(real, imaginary)) * at_buses
-            phasors = phasors + self._stacked(np.outer(at_ends, current))
+            phasors, own = phasors.copy(), np.flatnonzero(current)
+            phasors[:, own] += self._stacked(np.outer(at_ends, current[own]))
             drawn = drawn + as_real(np.outer(at_buses, current))
         return Admittances(phasors, drawn)
 

@@ -51,14 +51,15 @@ class Creep:
         turns = -(rows.weights @ rows.phasors).imag[trusted, None] * (
             self._device[columns, None] == self._pmus
         )
-        effects = np.hstack([white, white @ turns, white @ rows.slopes[:, self._loads][trusted]])
-        own = np.append(columns, np.arange(len(self._device), len(self._score)))
+        effects = np.zeros((len(columns), len(self._score)))
+        effects[:, columns] = white
+        effects[:, len(self._device) :] = white @ np.hstack([turns, rows.slopes[:, self._loads][trusted]])
         # More noise than was thought is no lean.
         scale = max(innovation.squared / max(len(columns), 1), 1.0)
         self._score *= kept
         self._information *= kept**2
-        self._score[own] += (white @ innovation.value) @ effects / scale
-        self._information[own[:, None], own] += effects.T @ effects / scale
+        self._score += (white @ innovation.value) @ effects / scale
+        self._information += effects.T @ (effects / scale)
 
     def suspicion(self) -> Suspicion | None:
         """If some PMU's innovations lean beyond chance."""

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from cosim.common.types import Array
@@ -30,11 +31,16 @@ def as_parts(values: Array) -> Array:
     return np.concatenate([values.real, values.imag])
 
 
-def inverse_of(matrix: Array) -> Array:
-    factors, pivots, failed = lapack.dgetrf(matrix.T)
+def factorised(matrix: Array) -> tuple[Array, Array]:
+    """The LU factors of its transpose, which is how LAPACK finds it in memory. The matrix is used up."""
+    factors, pivots, failed = lapack.dgetrf(matrix.T, overwrite_a=True)
     if failed:
         raise Diverged
-    return lapack.dgetri(factors, pivots, overwrite_lu=True, lwork=64 * len(matrix))[0].T
+    return factors, pivots
+
+
+def inverse_of(factors: tuple[Array, Array]) -> Array:
+    return lapack.dgetri(*factors, overwrite_lu=True, lwork=64 * len(factors[1]))[0].T
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +81,31 @@ class Solution:
         return partial[:, parts:] + partial[:, :parts] @ self.voltage_slopes
 
 
+class _Block:
+    """A part of the table of derivatives, filled from the values of all its entries."""
+
+    def __init__(self, rows: Array, columns: Array, down: range, across: range) -> None:
+        own = np.flatnonzero(np.isin(rows, down) & np.isin(columns, across))
+        self._own, self._shape = own[np.argsort(rows[own], kind="stable")], (len(down), len(across))
+        rows, columns = rows[self._own] - down.start, columns[self._own] - across.start
+        self._places, starts = rows * len(across) + columns, np.searchsorted(rows, range(len(down) + 1))
+        self._sparse = sparse.csr_array((np.zeros(len(rows)), columns, starts), self._shape)
+
+    def dense(self, values: Array) -> Array:
+        return (
+            np.bincount(self._places, values[self._own], math.prod(self._shape))
+            .astype(float, copy=False)
+            .reshape(self._shape)
+        )
+
+    def sparse(self, values: Array) -> sparse.csr_array:
+        """It is good until the next call."""
+        self._sparse.data = values[self._own]
+        return self._sparse
+
+
 class Dynamics:
-    """One dense table holds the derivatives. Its rows are the buses' balances, the rates and the devices' wires."""
+    """The derivatives are one table. Its rows are the buses' balances, the rates and the devices' wires."""
 
     def __init__(self, unknowns: Unknowns) -> None:
         self.unknowns, self.branches, equations = unknowns, Branches(unknowns), unknowns.equations
@@ -98,16 +127,16 @@ class Dynamics:
             equations.columns
         ]
         uses, self._entries = np.nonzero((self._outputs[:, None] == equations.rows) & (column >= 0))
-        self._shape = int(self._rows[-1]) + 1, parts + unknowns.dynamic
-        self._places, self._entry_owner = (
-            self._rows[uses] * self._shape[1] + column[self._entries],
-            self._owner[uses],
-        )
+        self._entry_owner = self._owner[uses]
         self._scale = np.append(np.ones(parts), unknowns.scale)[equations.columns[self._entries]]
-        is_balance, columns = self._rows[uses] < parts, column[self._entries]
-        self._sensed = np.unique(columns[~is_balance & (columns < parts)])  # the voltages that devices see
-        injecting = columns[is_balance & (columns >= parts)] - parts
-        self._injecting = np.union1d(injecting, np.arange(unknowns.lines.start, unknowns.dynamic))
+        rows, columns, rates = self._rows[uses], column[self._entries], range(parts, self._rates.stop)
+        voltages, slots = range(parts), range(parts, parts + unknowns.dynamic)
+        self._balance_by_voltage, self._rates_by_voltage = (
+            _Block(rows, columns, own, voltages) for own in (voltages, rates)
+        )
+        self._balance_by_slot = _Block(columns, rows, slots, voltages)  # transposed
+        self._rates_by_slot = _Block(rows, columns, rates, slots)
+        self._wires = _Block(rows, columns, range(rates.stop, self._rows[-1] + 1), range(slots.stop))
 
     def wire_rows(self, name: str) -> Array:
         """By unit, in a solution's wires."""
@@ -123,20 +152,18 @@ class Dynamics:
             at = unknowns.equations.evaluate(np.concatenate([v, values]))
             outputs = np.bincount(self._rows, at.outputs[self._outputs] * running[self._owner])
             slopes = at.slopes[self._entries] * self._scale * running[self._entry_owner]
-            table = np.bincount(self._places, slopes, self._shape[0] * self._shape[1]).reshape(self._shape)
-            impedance = inverse_of(admittances.drawn - table[:parts, :parts])
-            correction = impedance @ (outputs[:parts] - admittances.drawn @ v)
+            factors = factorised(admittances.drawn - self._balance_by_voltage.dense(slopes))
+            correction = lapack.dgetrs(*factors, outputs[:parts] - admittances.drawn @ v, trans=1)[0]
             if not (size := np.abs(correction).max()) > _SOLVED:
                 break
             v = v + correction * min(1.0, _MOST_CORRECTION / size)
         if not size <= _SOLVED:
             raise Diverged
-        voltage, outputs = as_complex(v + correction), outputs + table[:, :parts] @ correction
+        voltage, impedance = as_complex(v + correction), inverse_of(factors)
         of_phasors, of_drawn = self.branches.slopes(circuit, z, voltage)
-        table[:parts, parts + unknowns.lines.start :] -= as_parts(of_drawn)
-        voltage_slopes = np.zeros((parts, unknowns.dynamic))
-        voltage_slopes[:, self._injecting] = impedance @ table[:parts, parts + self._injecting]
-        rates, wires = table[self._rates], slice(self._rates.stop, None)
+        voltage_slopes = np.ascontiguousarray((self._balance_by_slot.sparse(slopes) @ impedance.T).T)
+        voltage_slopes[:, unknowns.lines.start :] -= impedance @ as_parts(of_drawn)
+        by_voltage, wires = self._rates_by_voltage.sparse(slopes), self._wires.dense(slopes)
         return Solution(
             z,
             circuit,
@@ -144,11 +171,11 @@ class Dynamics:
             voltage,
             voltage_slopes,
             impedance,
-            outputs[self._rates],
-            rates[:, parts:] + rates[:, self._sensed] @ voltage_slopes[self._sensed],
+            outputs[self._rates] + by_voltage @ correction,
+            self._rates_by_slot.dense(slopes) + by_voltage @ voltage_slopes,
             at.bounds[:, unknowns.moving] - unknowns.rest_states,
-            outputs[wires],
-            table[wires],
+            outputs[self._rates.stop :] + wires[:, :parts] @ correction,
+            wires,
             of_phasors,
         )
 
@@ -191,7 +218,9 @@ class Step:
             rates[held], slopes[held] = room[held] / lag, 0.0
             slopes[held, held] = -1 / lag
         a, identity = seconds * slopes[:, :count], np.eye(count)
-        spread = inverse_of(identity + a @ (a / 6 - 2 / 3 * identity)) @ (seconds * (identity - a / 6))
+        spread = inverse_of(factorised(identity + a @ (a / 6 - 2 / 3 * identity))) @ (
+            seconds * (identity - a / 6)
+        )
         return cls(spread, rates, slopes)
 
     @property

@@ -22,6 +22,7 @@ from cosim.estimation.grid.unknowns import SMEARS
 
 _LINEAR = 0.01  # pu; an update that moves a voltage by more is linearised again
 _MOST_ITERATIONS = 4
+_LINEARISING_GAIN = 40.0  # the most that a log likelihood is taken to gain from further iterations
 _FREEDOM = 100  # of the Student distribution that weighs innovations, so that no one frame decides all
 _GROSS = 2.0  # of `surprise`
 _INSTANTS = 4
@@ -262,12 +263,16 @@ class Filter:
         return Innovation(prior, solution, jumps, rows, trusted, rows.residual[trusted], cross, covariance)
 
     def update(
-        self, innovation: Innovation, samples: Samples, iterate: bool = True
-    ) -> tuple[Hypothesis, Innovation]:
-        """Also returns the innovation, as it was last linearised."""
+        self, innovation: Innovation, samples: Samples, iterate: bool, floor: float
+    ) -> tuple[Hypothesis, Innovation] | None:
+        """Also returns the innovation, as it was last linearised. It gives up far below a weight of `floor`."""
         prior = innovation.prior
         for turn in range(_MOST_ITERATIONS if iterate else 1, 0, -1):
             solution, white = innovation.solution, innovation.whitening
+            # A fault's depth is far from linear, so its first try says little.
+            is_telling = turn < _MOST_ITERATIONS or not prior.circuit.fault
+            if is_telling and prior.weight + innovation.log_likelihood < floor - _LINEARISING_GAIN:
+                return None
             mean = within_limits(prior.mean + innovation.correction, solution)
             if turn == 1 or np.abs(solution.voltage_at(mean) - solution.voltage).max() < _LINEAR:
                 break
