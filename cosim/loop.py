@@ -101,6 +101,7 @@ class Loop:
             scenario.assumed.line_error,
             scenario.assumed.dispatch_error,
             view.signals,
+            scenario.assumed.exact,
         )
         self._notes += idle_overrides(scenario.assumed, assumed, self.estimators)
         if case.is_inverter.any() and any(e.settings.model != "grid" for e in self.estimators):

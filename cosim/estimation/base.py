@@ -35,9 +35,9 @@ class Setup:
     accuracy_class: float = 0.0  # of their transformers
     line_std: float = 0.0  # how far it should doubt each branch's impedance, as a share of it
     dispatch_std: float = 0.0  # and each load and each unit's power
-    signals: tuple[
-        tuple[int, str, str, str, float], ...
-    ] = ()  # recorded: unit, role, state or wire, and factor
+    # What the run records: a unit, a role, a state or else a wire, and a factor.
+    signals: tuple[tuple[int, str, str, str, float], ...] = ()
+    exact: tuple[str, ...] = ()  # the parameters that `parameter_std` is not for, in lower case
 
     def without_notes(self) -> Setup:
         """For building something whose notes are not wanted."""

@@ -160,8 +160,9 @@ def start_estimators(
     line_std: float = 0.0,
     dispatch_std: float = 0.0,
     signals: Sequence[Any] = (),
+    exact: Sequence[str] = (),
 ) -> list[Running]:
-    """`parameter_std` is for those that state none."""
+    """`parameter_std`, and the `exact` parameters that it is not for, are for those that state none."""
     running = []
     for index, settings in enumerate(estimators):
         doubt = parameter_std if settings.parameter_std is None else settings.parameter_std
@@ -180,6 +181,7 @@ def start_estimators(
             line_std,
             dispatch_std,
             tuple(signals),
+            tuple(name.lower() for name in exact if settings.parameter_std is None),
         )
         if (assumed := settings.measurement_noise) is not None:
             setup = replace(setup, noise=NoiseSpecification(channels, assumed, assumed))

@@ -98,6 +98,7 @@ def unforeseen(case: str, seed: int) -> Rows:
         "five times the noise": {"pmu": {"noise": 0.01}, "assumed": {"noise": 0.002}},
         "loads drift by 5%": {"ambient": 0.05},
         "a quarter of the load is motors": {"loads": {"motor": 0.25}},
+        "Xq is right, but doubted": {"estimators": [{"model": "grid", "parameter_std": 0.1}]},
         "10 frames a second": {"pmu": {"rate": 10}},
     }
     for name, change in changes.items():

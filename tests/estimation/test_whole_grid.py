@@ -90,12 +90,19 @@ def test_a_long_run_is_smoothed_in_stretches_and_an_early_result_stays_as_it_was
 
 def test_everything_wrong_at_once():
     run = cosim.run(scenario(**ALL_WRONG))
-    assert errors(run)[0] < 0.03 and errors(run, "omega")[0] < 1.5e-4
+    assert errors(run)[0] < 0.02 and errors(run, "omega")[0] < 1.5e-4
     assert errors(run)[1] > 0.85 and errors(run, "rf")[1] > 0.75
     assert named(run) == [("fault", 14), ("fault_cleared", 14), ("line_trip", "4-14")]
     # The window shows the fault at 0.5 s, before it has begun.
     assert np.abs(run.data.estimate_vm[0] - run.data.vm).max() < 0.1
     assert not run.data.flagged.any()
+
+
+def test_a_parameter_that_is_named_exact_is_doubted_only_on_request():
+    estimators = [{}, {"name": "doubting", "parameter_std": 0.1}]
+    run = cosim.run(scenario(estimators=estimators, events=[], duration=0.1, **ALL_WRONG))
+    told, doubting = run.data.estimate_std.sel(state="delta").isel(time=-1).median("generator")
+    assert doubting > 2 * told
 
 
 def test_the_band_is_wider_for_a_machine_that_the_pmus_hardly_see():

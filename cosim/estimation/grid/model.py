@@ -43,7 +43,7 @@ class Model:
         if settings.faults:
             raise InputError("faults: the grid model takes none. Make its model wrong in [assumed].")
         self.sensors = Sensors(case, setup.channels, setup.accuracy_class)
-        uncertainty = Uncertainty(parameter_std, setup.dispatch_std, setup.line_std)
+        uncertainty = Uncertainty(parameter_std, setup.dispatch_std, setup.line_std, setup.exact)
         wires = [wire for _, _, _, wire, _ in setup.signals if wire]
         with at("model"):
             self.unknowns = Unknowns(case, uncertainty, self.sensors.gain_std, wires)

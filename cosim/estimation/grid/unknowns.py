@@ -45,6 +45,7 @@ class Uncertainty:
     parameters: float = 0.0
     dispatch: float = 0.0
     lines: float = 0.0
+    exact: tuple[str, ...] = ()  # the parameters that are known, in lower case
 
 
 def _moving(equations: Equations) -> tuple[Array, Array]:
@@ -111,7 +112,10 @@ class Unknowns:
         return [
             name
             for name in _OF_MACHINES
-            if self.uncertainty.parameters and model.role == MACHINE and name in model.parameters
+            if self.uncertainty.parameters
+            and model.role == MACHINE
+            and name in model.parameters
+            and name.lower() not in self.uncertainty.exact
         ]
 
     def _key(self, variable: Variable, position: int) -> Hashable:
