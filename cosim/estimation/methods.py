@@ -18,6 +18,7 @@ from cosim.estimation.filters.kalman import Kalman, OpenLoop
 from cosim.estimation.filters.linear import Linear, NaiveRobust
 from cosim.estimation.filters.projection import GAUSSIAN_LIMIT, LAPLACE_LIMIT
 from cosim.estimation.filters.rules import Cubature, Taylor, Unscented
+from cosim.estimation.grid.plain import PlainModel
 from cosim.estimation.grid.tracker import WholeGrid
 from cosim.estimation.innova import Innova, TwoStage
 from cosim.estimation.models.base import GridModel
@@ -37,13 +38,13 @@ MODELS: dict[str, Callable[[Setup], GridModel]] = {
     "machine": MachineModel,
     "machine4": Machine4Model,
     "system": SystemModel,
-    "grid": None,
+    "grid": PlainModel,
     "pseudo_dynamic": PseudoDynamicModel,
     "network": NetworkModel,
 }
-_GENERATOR_MODELS = ("machine", "machine4", "system")
+_GENERATOR_MODELS = ("machine", "machine4", "system", "grid")
 _NETWORK_FIRST = ("network", *_GENERATOR_MODELS)
-_SYSTEM_FIRST = ("system", "machine", "machine4")
+_SYSTEM_FIRST = ("system", "machine", "machine4", "grid")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ METHODS = {
     "gm_ukf": _filter("UKF with a GM-estimate (Zhao and Mili)", _SYSTEM_FIRST, _gm_ukf),
     "pca_ekf": _filter("EKF behind the PCA pre-filter (Khosravi et al.)", ("pseudo_dynamic",), _ekf),
     "wls": Method("static least squares with residual tests", ("pseudo_dynamic",), lambda s, _: Wls(s)),
-    "arckf": _filter("adaptive robust CKF (Wang et al.)", ("machine4", "machine", "system"), _arckf),
+    "arckf": _filter("adaptive robust CKF (Wang et al.)", ("machine4", "machine", "system", "grid"), _arckf),
     "kf": _filter("linear Kalman filter", ("network",), lambda _: Linear()),
     "naive_rkf": _filter("Kalman filter that drops large innovations", ("network",), lambda _: NaiveRobust()),
     "enkf": _filter("ensemble Kalman filter", _NETWORK_FIRST, lambda s: Ensemble(s, adjust=False)),
@@ -176,6 +177,8 @@ def build(setup: Setup) -> Tracker:
             and getattr(setup.settings, key) != type(setup.settings).model_fields[key].default
         ):
             raise InputError(f"{key}: only {listing(owners)} take this key, and this is {name}.")
-    if setup.settings.parameter_std and name != "robust":
-        setup.notes.append("only robust heeds parameter_std. This band is that of an exact model.")
+    if setup.settings.parameter_std and name != "robust" and model != "grid":
+        setup.notes.append(
+            "on this model only robust heeds parameter_std. This band is that of an exact one."
+        )
     return method.build(setup, model or method.models[0])

@@ -80,7 +80,8 @@ class Running:
     def notes(self) -> list[str]:
         source = self._finder or self.tracker
         learnt = source.notes() if isinstance(source, Robust | WholeGrid) else ()
-        return [f"{self.name}: {note}" for note in (*self._setup.notes, *learnt, *self.verdict.notes())]
+        notes = (*self._setup.notes, *learnt, *self.verdict.notes(self.status))
+        return [f"{self.name}: {note}" for note in notes]
 
     @property
     def inferred(self) -> list[dict[str, Any]]:

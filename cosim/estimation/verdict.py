@@ -152,11 +152,19 @@ class Verdict:
             advice = ' (try topology = "infer")' * (
                 self._model != "pseudo_dynamic" and settings.topology != "infer"
             )
+            advice = ' (try method = "robust")' if self._model == "grid" else advice
             return f"a change in the network that it was not told of{advice}, bad data, or wrong parameters"
         return "wrong parameters, another machine's data, or bad data"
 
-    def notes(self) -> Iterator[str]:
+    def notes(self, status: str) -> Iterator[str]:
         records = self._records
+        # A plain filter of the whole grid can diverge within frames, long before any average has grown.
+        if (
+            status.startswith("diverged")
+            and self._model == "grid"
+            and self._setup.settings.method != "robust"
+        ):
+            yield f"it {status}. Likely cause: {self._cause_of_misfit()}."
         found = (records["seconds"] > min(_LASTING, (self._time - self._start) / 4)).T
         if (reverse := found[_REVERSED]).any():
             yield (

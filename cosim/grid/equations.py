@@ -177,6 +177,16 @@ class Equations:
             slopes.append(results[end:].ravel())
         return Evaluation(outputs, bounds, np.concatenate(slopes))
 
+    def outputs_at(self, points: Array) -> Array:
+        """Those of `evaluate`, with a column for each point."""
+        count, constants = points.shape[1], self._pool[len(points) :, None]
+        pool = np.vstack([points, np.broadcast_to(constants, (len(constants), count))])
+        outputs = np.empty((self.states + len(self.wires) * len(self.unit_bus), count))
+        for programs, reads, rows, _ in self._parts:
+            results = programs[0].on_rows(pool[reads[0]].reshape(len(reads[0]), rows.shape[1] * count))
+            outputs[rows] = results[: len(rows)].reshape(*rows.shape, count)
+        return outputs
+
     def linearised(
         self, point: Array, admittance: sparse.sparray
     ) -> tuple[sparse.csr_array, sparse.csr_array]:

@@ -51,8 +51,17 @@ def test_output_is_finite_with_a_valid_covariance_when_samples_are_missing(metho
     assert ((data.estimate_std > 0) == np.isfinite(data.estimate)).all()
 
 
-# A machine driven by a given current is unstable, so that one yardstick drifts away by design.
-@pytest.mark.parametrize(("method", "model"), [pair for pair in PAIRS if pair != ("open_loop", "machine4")])
+# A machine driven by a given current is unstable, and one frame does not give a grid's frequency: those
+# yardsticks drift away by design. On the slow grid model, each kind of filter runs once.
+WRAPPING = [
+    (method, model)
+    for method, model in PAIRS
+    if (method, model) != ("open_loop", "machine4")
+    and (model != "grid" or method in ("robust", "ukf", "enkf"))
+]
+
+
+@pytest.mark.parametrize(("method", "model"), WRAPPING)
 def test_angles_wrap_many_times_off_nominal_frequency(method, model):
     run = simulate(**keys(method, model, duration=8, events=[cosim.LoadStep(bus=5, factor=0.7, at=0.1)]))
     assert float(run.data.truth.sel(state="delta")[-1].min()) > 2 * np.pi
