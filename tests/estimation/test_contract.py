@@ -47,7 +47,9 @@ def test_output_is_finite_with_a_valid_covariance_when_samples_are_missing(metho
             np.testing.assert_allclose(correlation, correlation.mT, atol=1e-6)
             assert np.linalg.eigvalsh(correlation).min() > -1e-6
     data = simulation.result().data
-    assert method == "wls" or np.isfinite(estimated(data)).all()  # wls has no memory to bridge a gap with
+    # Without the machines' equations, nothing says what the grid does while no meter reports.
+    is_blind = np.isnan(data.measured.values).all(axis=1) & (model == "pseudo_dynamic")
+    assert method == "wls" or (np.isfinite(estimated(data)) != is_blind[:, None]).all()
     assert ((data.estimate_std > 0) == np.isfinite(data.estimate)).all()
 
 

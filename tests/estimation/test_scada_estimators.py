@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from common import metric, scenario, simulate
+from common import fault, metric, scenario, simulate
 
 import cosim
 from cosim.estimation.scada.pca import principal_components
@@ -82,6 +82,56 @@ def test_buses_that_a_frame_leaves_unobservable_are_nan():
     run = simulate(**GRID, duration=10, corruptions=[lost], estimators=[{"method": "wls"}, EKF])
     for last in run.data.estimate_vm[:, -1]:
         assert last.bus.values[np.isfinite(last.values)].tolist() == [2, 5, 7, 8]
+
+
+def between_scans(*events, **keys):
+    """Each bus's error, (estimator, time, bus), with six PMUs that see 24 buses, and scans at 0, 1 and 2 s."""
+    grid = {"pmu": {"buses": [1, 6, 16, 20, 23, 26], "rate": 25}, "scada": {}, "announce_events": False}
+    run = simulate("ieee39", **{**grid, "estimators": [EKF], **keys}, duration=2, ambient=0.01, events=events)
+    data = run.data
+    return np.maximum(
+        abs(data.estimate_vm - data.vm), abs((data.estimate_va - data.va + 3) % (2 * np.pi) - 3)
+    ), run
+
+
+def test_a_still_grid_is_known_between_scans():
+    error, run = between_scans()
+    assert (error < 0.01).all() and not run.notes
+
+
+@pytest.mark.parametrize(
+    ("event", "announced"),
+    [
+        (fault(16, 1.1, 0.06), False),
+        (fault(16, 1.1, 0.06), True),
+        (fault(12, 1.1, 0.06), False),
+        (cosim.GeneratorTrip(bus=38, at=1.1), False),
+        (cosim.LoadStep(bus=29, factor=0.2, at=1.1), False),
+    ],
+)
+def test_after_an_event_a_bus_that_no_pmu_sees_is_nan_until_the_next_scan(event, announced):
+    error, _ = between_scans(event, announce_events=announced)
+    assert error.max() < 0.05 and error.sel(time=1.8, bus=38).isnull()
+    assert error.sel(bus=[6, 11, 16, 29]).notnull().all() and error.sel(time=[1.08, 2.0]).notnull().all()
+
+
+@pytest.mark.parametrize("line", ["16-17", "28-29"])
+def test_a_line_whose_flow_has_vanished_is_taken_to_be_open(line):
+    """The first has a PMU at one end, which no longer sees the other."""
+    error, run = between_scans(cosim.LineTrip(line=line, at=1.1), estimators=[EKF, {"method": "wls"}])
+    assert error.max() < 0.05 and (error.sel(time=2.0) < 0.01).all()
+    assert f"wls: line {line} carried nothing at 2.000 s, so it was taken to be open." in run.notes
+
+
+def test_a_line_that_carries_again_is_closed_and_one_dead_meter_opens_none():
+    events = [cosim.LineTrip(line="8-9", at=0.1), cosim.LineClose(line="8-9", at=0.5)]
+    dead = {"type": "scale", "channels": "scada.line4-5.*", "factor": 0.0, "start": 1.0}
+    keys = {"announce_events": False, "corruptions": [dead], "estimators": [{"method": "wls"}]}
+    run = simulate(**GRID, **keys, duration=1.4, events=events)
+    assert (abs(run.data.estimate_va - run.data.va) < 0.01).all()
+    assert [note for note in run.notes if "open" in note] == [
+        "wls: line 8-9 carried nothing at 0.200 s, so it was taken to be open."
+    ]
 
 
 @pytest.mark.parametrize(

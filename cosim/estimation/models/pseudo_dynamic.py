@@ -6,15 +6,17 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate, Setup
-from cosim.estimation.filters.base import Gaussian, Observation
+from cosim.estimation.filters.base import Gaussian, Observation, diagonal
 from cosim.estimation.models.base import Tuning
-from cosim.estimation.scada.meters import Meters
+from cosim.estimation.scada.meters import Meters, phasors
+from cosim.estimation.scada.unseen import Unseen
 from cosim.pmu.frames import Frame
 
 _WANDER = 0.02  # pu or rad in a second, for each state alone
 _COMMON_WANDER = 0.1  # rad in a second, for all angles together
 _START_STD = 0.3
-_WIDEST_STD = 0.05  # pu or rad; a bus known less well than this is not reported
+_FALSE_JUMPS = 1e-6  # a frame
+_LINEAR = 0.03  # pu or rad; after a smaller jump the first fit is near enough to linearise about
 _DAMPING = 100.0  # powers say nothing of the common angle and little of the voltage level: B leaves those be
 
 
@@ -24,6 +26,8 @@ class PseudoDynamicModel:
     disturbances = 0
 
     def __init__(self, setup: Setup) -> None:
+        from scipy.special import chdtri
+
         self._case, self._rate, self._meters = setup.case, setup.rate, Meters(setup)
         meters = self._meters
         self.names = np.array([[f"bus{bus}.{part}" for part in ("va", "vm") for bus in setup.case.buses]])
@@ -33,6 +37,8 @@ class PseudoDynamicModel:
         self._inputs = meters.channels.is_scada & np.isin(meters.channels.quantity, ("p", "q"))
         self._angles = np.repeat([1.0, 0.0], meters.buses)
         self._time: float | None = None
+        self._unseen = Unseen(setup.case.network)
+        self._largest_correction = chdtri(2 * meters.buses, _FALSE_JUMPS)
 
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
         meters = self._meters
@@ -50,13 +56,25 @@ class PseudoDynamicModel:
         predicted = state + b @ (change / deviation)[rows]
         self._shift = predicted - belief.mean[0]
 
-        own = self._tuning.variance(np.full(self.names.shape, _WANDER**2 * elapsed), elapsed * self._rate)
         common = 0.0 if meters.reference is not None else _COMMON_WANDER**2 * elapsed
-        noise = np.diag(own[0]) + b @ b.T + common * np.outer(self._angles, self._angles)
-        self.process_noise = noise[None]
+        shared = b @ b.T + common * np.outer(self._angles, self._angles)
 
-        information = np.linalg.inv(belief.covariance[0] + noise)
+        def information_with(wander: float) -> Array:
+            own = self._tuning.variance(np.full(self.names.shape, wander), elapsed * self._rate)
+            self.process_noise = diagonal(own) + shared
+            return np.linalg.inv(belief.covariance + self.process_noise)[0]
+
+        information = information_with(_WANDER**2 * elapsed)
         self._fit = meters.fit(predicted, values, deviation, information, predicted)
+        # If the meters refute the prediction, the grid has jumped, and then so may any bus have.
+        correction = self._fit.state - predicted
+        if elapsed and correction @ information @ correction > self._largest_correction:
+            information = information_with(_START_STD**2)
+            if np.abs(correction).max() > _LINEAR:
+                self._fit = meters.fit(self._fit.state, values, deviation, information, predicted)
+        self._seen = ~meters.unseen(values, deviation) & self._fit.converged
+        squares = (self._fit.residual / deviation)[np.isfinite(values)] ** 2
+        self._variance_factor = max(squares.sum() / max(len(squares) - 2 * self._seen.sum(), 1), 1.0)
         self._fitted, self.jacobian = np.nan_to_num(values - self._fit.residual), self._fit.jacobian
         return belief, Observation(values[None], deviation[None] ** 2)
 
@@ -67,12 +85,10 @@ class PseudoDynamicModel:
         return self._fitted + (points - self._fit.state) @ self.jacobian.T
 
     def estimate(self, belief: Gaussian) -> Estimate:
-        meters, covariance = self._meters, belief.covariance[0]
-        variance = np.diag(covariance)
-        if (k := meters.reference) is not None:
-            variance = variance + self._angles * (covariance[k, k] - 2 * covariance[k])
-        estimate = Estimate(self._case)
-        estimate.voltage = meters.voltage(
-            belief.mean[0], variance.reshape(2, -1).max(axis=0) > _WIDEST_STD**2
-        )
+        meters = self._meters
+        reach = self._unseen.reach(phasors(belief.mean[0]), self._seen, meters.closed)
+        # Meters that disagree, as when the network is not the one assumed, know less than their noise says.
+        scale = np.tile(np.where(self._seen, np.sqrt(self._variance_factor), 1.0), 2)
+        estimate, covariance = Estimate(self._case), belief.covariance[0] * np.outer(scale, scale)
+        estimate.voltage = meters.voltage(belief.mean[0], covariance, reach)
         return estimate

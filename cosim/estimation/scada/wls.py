@@ -32,26 +32,29 @@ class Wls:
         meters, estimate = self._meters, Estimate(self._case)
         estimate.flagged = np.zeros(len(frame.values), bool)
         values, deviation = meters.read(frame)
-        while not (unknown := meters.unobservable(np.isfinite(values))).all():
+        while not (unknown := meters.unseen(values, deviation)).all():
             start = meters.aligned(meters.start, values)
             fit = meters.fit(start, values, deviation, self._damping, start)
-            worst, misfit = self._judge(fit, deviation)
+            worst, misfit, covariance = self._judge(fit, deviation)
             if worst is None:
                 estimate.misfit = self._neighbourhoods.mean(meters.columns, misfit)
-                estimate.voltage = meters.voltage(fit.state, unknown | (not fit.converged))
+                estimate.voltage = meters.voltage(
+                    fit.state, covariance, np.where(unknown | (not fit.converged), np.inf, 0.0)
+                )
                 break
             values[worst] = np.nan
             estimate.flagged[meters.columns[worst]] = True
         return estimate
 
-    def _judge(self, fit: Fit, deviation: Array) -> tuple[int | None, Array]:
-        """The meter to remove, if the fit fails both tests, and each one's squared normalised residual."""
+    def _judge(self, fit: Fit, deviation: Array) -> tuple[int | None, Array, Array]:
+        """The meter to remove, if the fit fails both tests, each one's squared normalised residual, and P."""
         rows = np.flatnonzero(np.isfinite(fit.residual))
         residual, slope = (fit.residual / deviation)[rows], fit.jacobian[rows] / deviation[rows, None]
-        redundancy = 1 - (slope * np.linalg.solve(slope.T @ slope + self._damping, slope.T).T).sum(axis=1)
+        gain = np.linalg.solve(slope.T @ slope + self._damping, slope.T)
+        redundancy, covariance = 1 - (slope * gain.T).sum(axis=1), gain @ gain.T
         freedom, misfit = round(redundancy.sum()), np.full(len(deviation), np.nan)
         misfit[rows] = residual**2 / np.where(redundancy > _CRITICAL, redundancy, np.nan)
         if freedom < 1 or residual @ residual <= self._chi_square(freedom, FALSE_ALARMS):
-            return None, misfit
+            return None, misfit, covariance
         worst = int(np.nan_to_num(misfit).argmax())
-        return worst if misfit[worst] > LARGEST_RESIDUAL**2 else None, misfit
+        return worst if misfit[worst] > LARGEST_RESIDUAL**2 else None, misfit, covariance
