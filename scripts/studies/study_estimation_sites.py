@@ -24,7 +24,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=30, help="for each placement")
     parser.add_argument("--sets", type=int, default=30, help="of random sites")
     parser.add_argument("--random-seeds", type=int, default=7, help="for each of those")
-    parser.add_argument("--duration", type=float, default=5.0)
+    parser.add_argument("--duration", type=float, default=3.0)
     parser.add_argument("--methods", nargs="*", default=["pca", "observability", "critical"])
     given = parser.parse_args()
     case, count, few = cosim.load_case(given.case), COUNTS[given.case], given.random_seeds
@@ -32,36 +32,41 @@ def main() -> None:
         scenario(given.case, given.condition, given.first + k, given.duration) for k in range(given.seeds)
     ]
 
-    def measure(name: str, buses: tuple[int, ...], seeds: int) -> tuple[float, np.ndarray]:
-        expected, found = (cosim.expected_error(case, buses) ** 2).mean() ** 0.5, errors(runs[:seeds], buses)
+    def measure(name: str, buses: tuple[int, ...], own: np.ndarray) -> tuple[float, np.ndarray]:
+        expected = (cosim.expected_error(case, buses) ** 2).mean() ** 0.5
+        found = errors([runs[k] for k in own], buses)
         figures = f"expected {expected:.4f}, median {np.median(found):.4f}, worst {found.max():.4f}"
+        figures += f", {np.sum(found > 0.1)} of {len(found)} over 0.1 or failed,"
         print(f"{name:14} {len(buses):2} PMUs: {figures} at {buses}", flush=True)
         return expected, found
 
-    ours = {count: measure("estimation", cosim.place(case, "estimation", count=count).buses, given.seeds)[1]}
+    def estimation(size: int) -> np.ndarray:
+        return measure("estimation", cosim.place(case, "estimation", count=size).buses, every)[1]
+
+    every, random = np.arange(given.seeds), np.random.default_rng(given.first)
+    ours = {count: estimation(count)}
     for method in given.methods:
         buses = cosim.place(case, method, count=count if method == "pca" else None).buses
-        theirs, size = measure(method, buses, given.seeds)[1], len(buses)
+        theirs, size = measure(method, buses, every)[1], len(buses)
         if size not in ours:
-            ours[size] = measure(
-                "estimation", cosim.place(case, "estimation", count=size).buses, given.seeds
-            )[1]
+            ours[size] = estimation(size)
         print(f"  estimation is better in {np.sum(ours[size] < theirs)} of {given.seeds} runs")
-    random = np.random.default_rng(given.first)
-    drawn = (
-        tuple(sorted(random.choice(case.buses, count, replace=False).tolist())) for _ in range(given.sets)
-    )
-    if results := [measure("random", buses, few) for buses in drawn]:
-        medians, own = np.array([np.median(found) for _, found in results]), np.median(ours[count][:few])
-        ratios = medians / [expected for expected, _ in results]
+    beaten, medians, ratios = 0, [], []
+    for k in range(given.sets):
+        # The sets take the runs in turn, and each is compared with estimation on its own ones.
+        own = (k * few + np.arange(few)) % given.seeds
+        buses = tuple(sorted(random.choice(case.buses, count, replace=False).tolist()))
+        expected, found = measure("random", buses, own)
+        medians.append(np.median(found))
+        ratios.append(medians[-1] / expected)
+        beaten += np.median(ours[count][own]) < medians[-1]
+    if medians:
         print(
-            f"On those {few} seeds estimation has {own:.4f}, and beats {np.sum(own < medians)} of {len(medians)}"
+            f"estimation beats {beaten} of {given.sets} random sets, whose median is {np.median(medians):.4f}."
         )
         print(
-            f"random sets, whose median is {np.median(medians):.4f}. Their measured error over the expected one"
-        )
-        print(
-            f"has a median of {np.median(ratios):.2f}, and is within 2 in {np.sum(abs(np.log2(ratios)) <= 1)}."
+            f"Their measured error over the expected one has a median of {np.median(ratios):.2f}, "
+            f"and is within a factor of 2 in {np.sum(abs(np.log2(ratios)) <= 1)}."
         )
 
 

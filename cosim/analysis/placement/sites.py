@@ -111,7 +111,7 @@ def place(case: str | Path | Case, method: str = "observability", **options: Any
     return choose(load_case(case, skip_unsupported=method not in COUNTED), Placement(**keys))
 
 
-def expected_error(case: str | Path | Case, buses: Sequence[int]) -> pd.Series:
+def expected_error(case: str | Path | Case, buses: Sequence[int] | str) -> pd.Series:
     """The RMS error of each generator's δ, in rad, that the whole-grid estimator should have with PMUs at these buses.
 
     It holds for field PMUs, parameters that are 10% off but for Xq, and loads and a dispatch that are 5% off.
@@ -119,7 +119,11 @@ def expected_error(case: str | Path | Case, buses: Sequence[int]) -> pd.Series:
     from cosim.analysis.placement.expected import expectation
 
     case, listed = load_case(case), Pmu(buses=buses).buses  # type: ignore[arg-type]
-    if not isinstance(listed, tuple) or not listed:
+    if isinstance(listed, Placement):
+        listed = choose(case, listed).buses
+    elif isinstance(listed, str):
+        listed = tuple(case.buses if listed == "all" else case.buses[case.generator_bus])
+    if not listed:
         raise InputError("buses: list the number of each bus that has a PMU, like [2, 6].")
     chosen = _mask(case, listed, "buses")
     return expectation(case).error(chosen)
