@@ -115,6 +115,7 @@ def expected_error(case: str | Path | Case, buses: Sequence[int] | str) -> pd.Se
     """The RMS error of each generator's δ, in rad, that the whole-grid estimator should have with PMUs at these buses.
 
     It holds for field PMUs, parameters that are 10% off but for Xq, and loads and a dispatch that are 5% off.
+    `buses` takes the same forms as in a scenario.
     """
     from cosim.analysis.placement.expected import expectation
 
