@@ -75,7 +75,7 @@ def test_two_pmus_give_every_machine_through_announced_events(announced, name):
     error, ratio = errors(announced, name)
     assert rms(error) < 0.003 < rms(errors(announced, "open_loop")[0]) and 0.3 < rms(ratio) < 1.3
     assert metric(announced, name, "omega") < 4e-5 and metric(announced, name, "vm") < 0.002
-    assert not announced.notes
+    assert "Likely cause" not in " ".join(announced.notes)
 
 
 @pytest.mark.parametrize("name", ["ukf", "Mine"])
@@ -93,7 +93,7 @@ def test_the_band_takes_in_a_wrong_model_and_a_window():
         error, ratio = errors(run, name)
         assert rms(error) < 0.03 and np.mean(abs(ratio) < 1.96) > 0.85
     assert rms(errors(run, "exact")[1]) > 1.5 * rms(errors(run, "ekf")[1])
-    assert not [note for note in run.notes if not note.startswith("exact")]
+    assert not [note for note in run.notes if not note.startswith("exact") and "Likely cause" in note]
 
 
 def test_cubature_points_beyond_any_real_machine_do_no_harm():
@@ -110,7 +110,7 @@ def test_it_follows_announced_changes_of_units_loads_and_set_points():
         cosim.GeneratorTrip(bus=3, at=0.7),
     ]
     run = simulate(**FEW | {"events": events}, estimators=on_grid("ukf"))
-    assert metric(run, "ukf", "delta", "max_error") < 0.02 and not run.notes
+    assert metric(run, "ukf", "delta", "max_error") < 0.02 and "Likely cause" not in " ".join(run.notes)
     assert np.isnan(run.data.estimate.sel(generator="gen3")[0, -1]).all()
 
 
@@ -143,6 +143,11 @@ def test_points_follow_the_curved_equations_and_not_their_tangent():
     names = [frame.channels.names[k] for k in model.columns[0]]
     before, after = values[:, names.index("bus4.vr")] + 1j * values[:, names.index("bus4.vi")]
     assert after / before == pytest.approx(np.exp(0.2j), abs=1e-5)
+
+
+def test_too_few_channels_give_a_verdict_and_a_wide_band():
+    run = simulate(**FEW | {"events": [], "duration": 0.2}, estimators=on_grid("ekf", channels="bus4.vm"))
+    assert "too few PMUs" in run.notes[0] and (run.data.estimate_std.sel(state="delta") > 0.02).all()
 
 
 def test_damping_works_on_it():

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.states import DELTA
-from cosim.errors import InputError, at
+from cosim.errors import InputError, at, listing
 from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.grid.dynamics import Dynamics, Solution
 from cosim.estimation.grid.filter import Samples
@@ -90,6 +90,14 @@ class Model:
         )
         variance = np.where(np.isnan(tuning.start_std), (moved - mean) ** 2, tuning.start_std**2)
         return moved, covariance + np.diag(variance)
+
+    def notes_on(self, unseen: list[str]) -> list[str]:
+        are_most = len(unseen) > 0.7 * len(self._setup.case.rating)
+        return [
+            f"the channels say little of {listing(unseen, most=6)}, "
+            + "whose estimates rest mainly on the case's dispatch."
+            + " Likely cause: too few PMUs. Do not trust these estimates beyond their bands." * are_most
+        ] * bool(unseen)
 
     def hardly_seen(self, covariance: Array, solution: Solution) -> list[str]:
         """The generators whose power the first frame has left about as uncertain as the case had it."""

@@ -85,7 +85,9 @@ class PlainModel:
         given = samples.columns, samples.values, samples.deviation
         first = start(model.dynamics, model.sensors, Circuit(self._told), *given, 1.0)
         mean, covariance = model.tuned_start(first.mean, first.covariance)
-        self._has_data = bool(samples.columns.size)
+        if samples.columns.size:
+            self._has_data = True
+            self._setup.notes.extend(model.notes_on(model.hardly_seen(first.covariance, first.solution)))
         self._solution = self._filter.solved(mean, first.solution)
         return Gaussian(mean[self._free][None], self._own(covariance)), replace(samples, columns=given[0][:0])
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from cosim.common.types import Array
-from cosim.errors import listing
 from cosim.estimation.base import Diverged, Estimate, Setup
 from cosim.estimation.grid.adaptation import more_restless
 from cosim.estimation.grid.bad_data import distrusting, misfit_of
@@ -181,11 +180,5 @@ class WholeGrid:
         return estimate
 
     def notes(self) -> Iterator[str]:
-        if unseen := self._unseen:
-            are_most = len(unseen) > 0.7 * len(self._setup.case.rating)
-            yield (
-                f"the channels say little of {listing(unseen, most=6)}, "
-                + "whose estimates rest mainly on the case's dispatch."
-                + " Likely cause: too few PMUs. Do not trust these estimates beyond their bands." * are_most
-            )
+        yield from self._model.notes_on(self._unseen)
         yield from self._naming.notes()
