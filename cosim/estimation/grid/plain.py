@@ -13,7 +13,7 @@ from cosim.estimation.base import Estimate, Setup
 from cosim.estimation.filters.base import Gaussian, Observation
 from cosim.estimation.grid.announcements import Announcements
 from cosim.estimation.grid.circuit import Circuit
-from cosim.estimation.grid.dynamics import LONGEST_STEP, Solution, Step, within_limits
+from cosim.estimation.grid.dynamics import Solution, Step, within_limits
 from cosim.estimation.grid.filter import Filter, Samples
 from cosim.estimation.grid.hypothesis import Hypothesis
 from cosim.estimation.grid.model import Model
@@ -106,17 +106,14 @@ class PlainModel:
         self._advance(frame.time)
 
     def _advance(self, until: float) -> None:
-        seconds, self._time = until - self._time, max(until, self._time)
-        for _ in range(steps := math.ceil(seconds / LONGEST_STEP - 1e-6)):
-            solution, z = self._solution, self._solution.z.copy()
-            step = Step.of(solution, z, seconds / steps)
-            move = step.spread @ step.rates
-            z[: len(move)] += move
-            self._model.unknowns.add_process_noise(
-                self._noise, move * steps / seconds, solution.voltage, seconds / steps
-            )
-            self._steps.append((solution, step))
-            self._solution = self._filter.solved(within_limits(z, solution), solution)
+        if (seconds := until - self._time) < 1e-9:
+            return
+        first, unknowns, self._time = self._solution.z, self._model.unknowns, until
+        for step, end in self._model.dynamics.steps(self._solution, first, seconds):
+            self._steps.append((self._solution, step))
+            self._solution = end
+        rates = (self._solution.z - first)[: unknowns.states] / seconds
+        unknowns.add_process_noise(self._noise, rates, self._solution.voltage, seconds)
 
     def _observation(self, samples: Samples, belief: Gaussian) -> Observation:
         columns = np.intersect1d(samples.columns, self.columns)
