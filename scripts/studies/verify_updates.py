@@ -57,7 +57,7 @@ def spoil(name: str, variant: str, how: str) -> None:
     methods.METHODS[name] = replace(method, build=build)
     if how == "plain" and name == "wls":
         judge = Wls._judge
-        Wls._judge = lambda *given: (None, judge(*given)[1])  # type: ignore[method-assign]
+        Wls._judge = lambda *given: (None, *judge(*given)[1:])  # type: ignore[method-assign]
     if how == "plain" and name == "pca_ekf":
         Prefiltered._screen = lambda *_: False  # type: ignore[assignment, method-assign, return-value]
 
