@@ -87,7 +87,7 @@ class Expectation:
 
     def _given(self, chosen: Array) -> tuple[Array, Array, Array]:
         """Their rows, and the covariance of those, once whitened, with all rows and with the angles."""
-        rows = self._rows[chosen].any(axis=0)
+        rows = self._rows[chosen].sum(axis=0) > 0
         factor = linalg.cholesky(self._covariance[np.ix_(rows, rows)], lower=True)
         with_rows, with_angles = (
             linalg.solve_triangular(factor, whole[rows], lower=True)

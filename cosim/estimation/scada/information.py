@@ -33,6 +33,6 @@ class Information:
 
         # Least squares for the standardised prediction error ξ: innovation = slope·ξ + noise, and 0 = ξ + noise.
         stacked = np.vstack([np.column_stack([slope, innovation]), np.eye(size, size + 1)])
-        triangle = np.linalg.qr(stacked, mode="r")[:size]
+        triangle = np.asarray(np.linalg.qr(stacked, mode="r"))[:size]
         spread = solve_triangular(triangle[:, :size], factor.T, trans="T", check_finite=False).T
         return Gaussian(prior.mean + spread @ triangle[:, size], (spread @ spread.T)[None])
