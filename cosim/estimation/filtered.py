@@ -31,6 +31,8 @@ class Filtered:
         if not np.isfinite(belief.mean.sum() + belief.covariance.sum()):
             raise Diverged
         estimate = self.model.estimate(belief)
+        if keep := getattr(self.model, "keep", None):
+            keep(prior, belief)
         rows = misfit.by_row(self.model, self.filter, prior, belief, observation)
         if (flagged := getattr(self.filter, "flagged", None)) is not None:
             estimate.flagged = np.zeros(len(frame.values), bool)

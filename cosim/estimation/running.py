@@ -20,6 +20,7 @@ from cosim.errors import ComputationError, InputError, at
 from cosim.estimation import methods
 from cosim.estimation.base import Estimate, Setup, Tracker
 from cosim.estimation.filtered import Filtered
+from cosim.estimation.grid.plain import PlainModel
 from cosim.estimation.grid.tracker import WholeGrid
 from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.scada.prefiltered import Prefiltered
@@ -65,6 +66,10 @@ class Running:
         self.fails_alone = False  # whether an exception in it leaves the run going
         self.tracker = _built(setup)
         self._finder = self.tracker if isinstance(self.tracker, WholeGrid) else None
+        model = self.tracker.model if isinstance(self.tracker, Filtered) else None
+        self._smoothed = model if isinstance(model, PlainModel) else self._finder
+        if setup.settings.smooth and not self._smoothed:
+            raise InputError("smooth: a whole estimator of your own cannot be smoothed. A filter can.")
         if setup.settings.prefilter or setup.settings.method == "pca_ekf":
             self.tracker = Prefiltered(setup, self.tracker, setup.settings.prefilter or Prefilter())
         self.verdict = Verdict(setup, methods.model_of(setup.settings))
@@ -91,7 +96,7 @@ class Running:
     def smoothed(self) -> dict[float, Estimate]:
         """By time: what is to replace the estimates that it gave."""
         with np.errstate(all="ignore"):
-            return self._finder.smoothed() if self._finder else {}
+            return self._smoothed.smoothed() if self._smoothed else {}
 
     @property
     def used(self) -> Array:

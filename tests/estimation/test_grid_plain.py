@@ -168,7 +168,7 @@ def test_a_small_ensemble_gets_a_note(members, is_noted):
     ("keys", "message"),
     [
         ({"topology": "infer"}, 'only method = "robust" finds events'),
-        ({"smooth": True}, 'only method = "robust" has a smoother'),
+        ({"smooth": True, "method": "enkf"}, "too rough to smooth with"),
         ({"faults": [{"type": "parameter", "parameter": "gen2.H", "factor": 2}]}, "grid model takes none"),
         ({"start_error": {"dleta": 0.1}}, "no state 'dleta'"),
     ],
@@ -176,3 +176,11 @@ def test_a_small_ensemble_gets_a_note(members, is_noted):
 def test_refused_before_the_run(keys, message):
     with pytest.raises(cosim.InputError, match=message):
         cosim.Simulation(scenario(estimators=on_grid("ukf", **keys)))
+
+
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+def test_a_plain_filter_is_smoothed(method):
+    estimators = [*on_grid(method), *on_grid(method, name="smooth", smooth=True)]
+    run = simulate(**FEW, estimators=estimators, assumed={"dispatch_error": 0.05})
+    (filtered, _), (smoothed, ratio) = errors(run, method), errors(run, "smooth")
+    assert rms(smoothed) < 0.8 * rms(filtered) and rms(ratio) < 2

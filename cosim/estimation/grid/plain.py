@@ -18,11 +18,13 @@ from cosim.estimation.grid.filter import Filter, Samples
 from cosim.estimation.grid.hypothesis import Hypothesis
 from cosim.estimation.grid.model import Model
 from cosim.estimation.grid.points import Points
+from cosim.estimation.grid.smoothing import Smoother, Stage
 from cosim.estimation.grid.start import start
 from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
 
 _JUMP = 3.0  # a frame whose mean misfit is so many times the last one's may hold a switching
+_ENSEMBLES = ("enkf", "eakf")
 _MEMBERS = 10  # of an ensemble, for each state
 
 
@@ -37,8 +39,10 @@ class PlainModel:
     def __init__(self, setup: Setup) -> None:
         if setup.settings.topology == "infer":
             raise InputError('topology: on the grid model only method = "robust" finds events by itself.')
-        if setup.settings.smooth:
-            raise InputError('smooth: only method = "robust" has a smoother.')
+        if setup.settings.smooth and setup.settings.method in _ENSEMBLES:
+            raise InputError(
+                "smooth: an ensemble's covariance is too rough to smooth with. Use ekf or robust."
+            )
         self._setup, self._model = setup, Model(setup, setup.parameter_std)
         dynamics, sensors, unknowns = self._model.dynamics, self._model.sensors, self._model.unknowns
         self._filter, self._points = Filter(dynamics, sensors, setup.window_length), Points(dynamics, sensors)
@@ -47,9 +51,13 @@ class PlainModel:
         self.speed_limit = np.full(self.names.shape, np.inf)
         self._told, self._has_data = Condition.initial(setup.case), False
         self._time = self._switched = self._jumped = -math.inf
-        self._misfit = 1.0
+        self._misfit, self._smoother, self._stage = (
+            1.0,
+            Smoother(self._model) if setup.settings.smooth else None,
+            -1,
+        )
         members, count = setup.settings.members, len(self._free)
-        if setup.settings.method in ("enkf", "eakf") and members < _MEMBERS * count:
+        if setup.settings.method in _ENSEMBLES and members < _MEMBERS * count:
             setup.notes.append(
                 f"{members} members are few for the {count} states of the grid model, so its band is too narrow "
                 f"and it may diverge. Use members = {_MEMBERS * count} or more, or ekf."
@@ -162,6 +170,24 @@ class PlainModel:
         values = np.zeros((*points.shape[:2], len(self._present)))
         values[0][:, self._present] = self._expected + change.T / self._scale
         return values
+
+    def keep(self, prior: Gaussian, posterior: Gaussian) -> None:
+        """For the smoother, if there is one."""
+        if self._smoother:
+            before, after = (
+                Gaussian(self._whole(own.mean[0]), self._whole(self._whole(own.covariance[0]).T))
+                for own in (prior, posterior)
+            )
+            transitions, solution = tuple(step.transition for _, step in self._steps), self._solution
+            stage = Stage(
+                self._stage, self._time, transitions, before, after, None, solution.circuit, solution.voltage
+            )
+            self._stage = self._smoother.add(stage)
+            self._smoother.make_room([self._stage])
+
+    def smoothed(self) -> dict[float, Estimate]:
+        """By time."""
+        return self._smoother.estimates(self._stage) if self._smoother else {}
 
     def estimate(self, belief: Gaussian) -> Estimate:
         model, mean = self._model, within_limits(self._whole(belief.mean[0]), self._solution)
