@@ -11,13 +11,12 @@ from cosim.simulation import loop_of
 
 EVENTS = [fault(7, 0.507, 0.06), cosim.LineTrip(line="5-7", at=0.567)]
 FEW = {"duration": 1.5, "ambient": 0.01, "events": EVENTS, "pmu": {"buses": [4, 7]}}
-# The model takes limits as exact, and a drawn VMAX can be below what gen2 gives.
 WRONG = {
     "pmu": {"buses": [4, 7], "model": "field"},
     "loads": {"current": 0.3, "power": 0.3},
     "assumed": {
         "parameter_error": 0.1,
-        "exact": ["xq", "VMAX"],
+        "exact": ["xq"],
         "dispatch_error": 0.05,
         "line_error": 0.05,
         "loads": {},

@@ -105,6 +105,12 @@ def test_a_parameter_that_is_named_exact_is_doubted_only_on_request():
     assert doubting > 2 * told
 
 
+def test_a_governors_wrong_limit_does_not_forbid_the_true_power():
+    """This seed draws a VMAX for gen2 that is below what it gives."""
+    run = cosim.run(scenario(case="ieee9", events=[], duration=1.0, **ALL_WRONG).merge(pmu={"buses": [7, 9]}))
+    assert run.data.estimate.sel(generator="gen2", state="valve")[0, -1] == pytest.approx(1.63, abs=0.02)
+
+
 def test_the_band_is_wider_for_a_machine_that_the_pmus_hardly_see():
     run = cosim.run(scenario(pmu={"buses": [19, 20, 22]}, events=[], duration=0.5))
     std = run.data.estimate_std.isel(estimator=0, time=-1).sel(state="delta")

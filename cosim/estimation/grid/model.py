@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.devices.fleet import Device
+from cosim.devices.roles import GOVERNOR
 from cosim.devices.states import DELTA
 from cosim.errors import InputError, at, listing
 from cosim.estimation.base import Estimate, Setup
@@ -17,6 +21,7 @@ from cosim.estimation.grid.unknowns import Uncertainty, Unknowns
 from cosim.estimation.grid.view import View
 from cosim.estimation.models.base import Tuning
 from cosim.estimation.models.stand_ins import declared_case
+from cosim.grid.equipment.case import Case
 from cosim.pmu.frames import Frame
 
 _LEARNT = 0.8  # a spread that the first frame leaves above this share of its prior has hardly fallen
@@ -31,11 +36,40 @@ def colouring(setup: Setup) -> Array:
     return factors
 
 
+def _loosened(case: Case, parameter_std: float, exact: Collection[str]) -> Case:
+    """A unit may run so near its governor's limit that a wrong one would forbid its true power.
+
+    So each upper limit is put at the far end of its doubt.
+    """
+
+    def loosened(device: Device) -> Device:
+        if device.role != GOVERNOR or not device.declared:
+            return device
+        values, declared = device.parameters, device.declared.parameters
+        partners = {
+            name: getattr(declared[name], "partner", None) for name in declared if name.lower() not in exact
+        }
+        upper = [
+            name
+            for name, other in partners.items()
+            if other is not None and values[name] > max(values[other.name], 0)
+        ]
+        return replace(
+            device, parameters=values | {name: values[name] * (1 + 3 * parameter_std) for name in upper}
+        )
+
+    return replace(case, devices=tuple(map(loosened, case.devices))) if parameter_std else case
+
+
 class Model:
     """Inside it, angles count from the case's own. `turn` is how far the PMUs' clock leads that."""
 
     def __init__(self, setup: Setup, parameter_std: float) -> None:
-        self._setup, case, settings = setup, declared_case(setup.case), setup.settings
+        self._setup, case, settings = (
+            setup,
+            _loosened(declared_case(setup.case), parameter_std, setup.exact),
+            setup.settings,
+        )
         if not setup.case.is_declared:
             setup.notes.append(
                 "a plain ANDES machine is reduced to two axes here, and such a control is left out."
