@@ -156,7 +156,7 @@ def build(setup: Setup) -> Tracker:
         "grid",
     ):
         raise InputError(
-            f"topology: only the system and network models have one to infer, and this is {used}."
+            f"topology: only the grid, system and network models have one to infer, and this is {used}."
         )
     if setup.settings.smooth and model != "grid":
         raise InputError('smooth: only the grid model has a smoother. Add model = "grid".')

@@ -65,7 +65,10 @@ def test_run_then_estimate_then_report(command):
         (SHORT + '[[events]]\ntype = "load_step"\nbus = 2\nfactor = 2\nat = 0.1', "no load at bus 2"),
         (SHORT + "[pmu]\nrate = 500", "pmu.rate: should be less than or equal to 240"),
         (SHORT + "[pmu]\nnoise = -1", "pmu.noise: should be greater"),
-        (SHORT + "[pmu]\nbuses = [16]", "needs a generator's terminal voltage and current"),
+        (
+            SHORT + '[pmu]\nbuses = [16]\n[[estimators]]\nmodel = "machine"',
+            "needs a generator's terminal voltage and current",
+        ),
         (SHORT + '[[estimators]]\nmethod = "ufk"', "estimators[0]: unknown method 'ufk'. Did you mean ukf"),
         ('case = "ieee68"\nduration = 80000', "the limit for a run is 4 GiB"),
     ],

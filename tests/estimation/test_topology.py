@@ -83,7 +83,10 @@ def test_on_the_network_model():
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"estimators": [{"method": "robust", "topology": "infer"}]}, "only the system and network models"),
+        (
+            {"estimators": [{"model": "machine", "topology": "infer"}]},
+            "only the grid, system and network models",
+        ),
         ({"estimators": [INFERRING], "pmu": {"buses": [1]}}, "two or more PMUs"),
     ],
 )

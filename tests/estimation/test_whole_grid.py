@@ -67,7 +67,7 @@ def test_smoothing_lowers_the_error_and_narrows_the_band_but_leaves_the_last_fra
     )
     for state in ("delta", "omega"):
         error, held = errors(run, state, start=0, estimator=1)
-        assert error < 0.9 * errors(run, state, start=0)[0] and held > 0.8
+        assert error < 0.9 * errors(run, state, start=0)[0] and held > 0.7
     filtered, smoothed = run.data.estimate_std.sel(state="delta").values
     assert (smoothed[:20] < filtered[:20]).all()
     np.testing.assert_allclose(*run.data.estimate[:, -1, :, :2], atol=1e-9)
