@@ -26,7 +26,7 @@ from cosim.pmu.channels import wrap
 _WEIGHT = 25_000.0  # on the swing energy of a machine of average inertia, against 1 on Vs²
 _DISCOUNT = 0.02  # 1/s; it leaves out the absolute angle, which is neither at rest nor controllable
 _WASHOUT = 10.0  # s; a new operating point must not leave a standing Vs
-_CUT_OUT = (0.03, 0.06)  # pu below its first voltage, between which a machine's negative Vs is taken away
+_CUT_OUT = 0.05  # pu below its first voltage, at which a machine gets no negative Vs
 MAX_MACHINES = 60
 
 
@@ -141,7 +141,7 @@ class Damper:
             known, buses = np.isfinite(estimate.states[:, DELTA]), self._case.generator_bus[self._units]
             # A machine whose voltage sags is far out on a swing, and needs its field to keep in step.
             sag = np.abs(self._case.initial.voltage[buses]) - np.abs(estimate.voltage[buses])
-            lowest = np.interp(sag, _CUT_OUT, (-STABILISING_RANGE, 0.0))
+            lowest = -STABILISING_RANGE * np.clip(1 - sag / _CUT_OUT, 0.0, 1.0)
             feedback = self._rate_gain @ [estimate.rates.get(key, 0.0) for key in self._keys]
         wanted = -feedback - np.einsum("aij,aj->i", self._pending_gain, self._pending)
         signal = np.clip(wanted - self._standing, lowest, STABILISING_RANGE) * known[self._units]
