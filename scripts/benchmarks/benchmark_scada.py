@@ -2,26 +2,13 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
+from _timing import frame_milliseconds
 from threadpoolctl import threadpool_limits
 
 import cosim
-from cosim.simulation import loop_of
 
 FRAME = 20.0  # ms
-
-
-def milliseconds(scenario: cosim.Scenario, method: str, frames: list[cosim.Frame]) -> list[float]:
-    (running,) = loop_of(cosim.Simulation(scenario.replace(estimators=[{"method": method}]))).estimators
-    times = []
-    for frame in frames:
-        started = time.process_time()
-        running.update(frame)
-        times.append(1e3 * (time.process_time() - started))
-    assert running.status == "ok"
-    return times
 
 
 def main() -> int:
@@ -39,7 +26,9 @@ def main() -> int:
     frames, is_late = [step.frame for step in cosim.Simulation(scenario)], False
     for method in ("wls", "pca_ekf"):
         with threadpool_limits(1):
-            times = np.min([milliseconds(scenario, method, frames) for _ in range(2)], axis=0)
+            times = np.min(
+                [frame_milliseconds(scenario, {"method": method}, frames) for _ in range(2)], axis=0
+            )
         mean, high = times.mean(), np.percentile(times, 99)
         is_late |= high > FRAME
         print(

@@ -7,17 +7,16 @@ from __future__ import annotations
 
 import cProfile
 import pstats
-import time
 import tracemalloc
 from typing import Any
 
 import andes
 import numpy as np
+from _timing import frame_milliseconds
 from threadpoolctl import threadpool_limits
 
 import cosim
 from cosim.pmu.frames import Frame
-from cosim.simulation import loop_of
 
 FRAME = 20.0  # ms
 PARTS = {
@@ -45,14 +44,7 @@ def scenario(count: int, bus: int, line: str, **case: Any) -> cosim.Scenario:
 
 def milliseconds(drawn: cosim.Scenario, estimator: dict[str, str], frames: list[Frame]) -> np.ndarray:
     """Of each frame but the first, which is the start."""
-    (running,) = loop_of(cosim.Simulation(drawn.replace(estimators=[estimator]))).estimators
-    times = []
-    for frame in frames:
-        started = time.process_time()
-        running.update(frame)
-        times.append(1e3 * (time.process_time() - started))
-    assert running.status == "ok"
-    return np.array(times[1:])
+    return frame_milliseconds(drawn, estimator, frames)[1:]
 
 
 def frames_of(drawn: cosim.Scenario) -> list[Frame]:

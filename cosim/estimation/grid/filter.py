@@ -120,9 +120,6 @@ class Filter:
     def __init__(self, dynamics: Dynamics, sensors: Sensors, window: float) -> None:
         self.dynamics, self.sensors, self.unknowns, self.window = dynamics, sensors, dynamics.unknowns, window
 
-    def solved(self, z: Array, near: Solution) -> Solution:
-        return self.dynamics.moved(near, z)
-
     def predict(self, old: Hypothesis, time: float, seconds: float) -> Hypothesis:
         """Over so many seconds, up to this time."""
         count, dynamic = self.unknowns.states, self.unknowns.dynamic
@@ -186,7 +183,7 @@ class Filter:
             after = before
         mean = within_limits(mean, prior.solution)
         return replace(
-            prior, mean=mean, covariance=covariance, solution=self.solved(mean, prior.solution)
+            prior, mean=mean, covariance=covariance, solution=self.dynamics.moved(prior.solution, mean)
         ), jumps
 
     def _before(self, prior: Hypothesis, switching: Switching) -> Solution:
@@ -227,7 +224,11 @@ class Filter:
             )
             weight = prior.weight - math.log(_INSTANTS)
             yield replace(
-                prior, mean=mean, covariance=covariance, solution=self.solved(mean, near), weight=weight
+                prior,
+                mean=mean,
+                covariance=covariance,
+                solution=self.dynamics.moved(near, mean),
+                weight=weight,
             )
 
     def innovation(self, prior: Hypothesis, samples: Samples) -> Innovation:
@@ -276,11 +277,13 @@ class Filter:
             mean = within_limits(prior.mean + innovation.correction, solution)
             if turn == 1 or np.abs(solution.voltage_at(mean) - solution.voltage).max() < _LINEAR:
                 break
-            innovation = self._linearised(prior, self.solved(mean, solution), innovation.jumps, samples)
+            innovation = self._linearised(
+                prior, self.dynamics.moved(solution, mean), innovation.jumps, samples
+            )
         gain = white @ innovation.cross
         if (excess := innovation.excess) > 1:
             mean, gain = prior.mean + (mean - prior.mean) / excess, gain / math.sqrt(excess)
-            solution = self.solved(mean, solution)
+            solution = self.dynamics.moved(solution, mean)
         covariance = gain.T @ gain
         np.subtract(prior.covariance, covariance, out=covariance)
         weight, residual = prior.weight + innovation.log_likelihood, prior.residual

@@ -64,12 +64,9 @@ def _loosened(case: Case, parameter_std: float, exact: Collection[str]) -> Case:
 class Model:
     """Inside it, angles count from the case's own. `turn` is how far the PMUs' clock leads that."""
 
-    def __init__(self, setup: Setup, parameter_std: float) -> None:
-        self._setup, case, settings = (
-            setup,
-            _loosened(declared_case(setup.case), parameter_std, setup.exact),
-            setup.settings,
-        )
+    def __init__(self, setup: Setup) -> None:
+        self._setup, settings = setup, setup.settings
+        case = _loosened(declared_case(setup.case), setup.parameter_std, setup.exact)
         if not setup.case.is_declared:
             setup.notes.append(
                 "a plain ANDES machine is reduced to two axes here, and such a control is left out."
@@ -77,7 +74,7 @@ class Model:
         if settings.faults:
             raise InputError("faults: the grid model takes none. Make its model wrong in [assumed].")
         self.sensors = Sensors(case, setup.channels, setup.accuracy_class)
-        uncertainty = Uncertainty(parameter_std, setup.dispatch_std, setup.line_std, setup.exact)
+        uncertainty = Uncertainty(setup.parameter_std, setup.dispatch_std, setup.line_std, setup.exact)
         wires = [wire for _, _, _, wire, _ in setup.signals if wire]
         with at("model"):
             self.unknowns = Unknowns(case, uncertainty, self.sensors.gain_std, wires)

@@ -43,7 +43,7 @@ class PlainModel:
             raise InputError(
                 "smooth: an ensemble's covariance is too rough to smooth with. Use ekf or robust."
             )
-        self._setup, self._model = setup, Model(setup, setup.parameter_std)
+        self._setup, self._model = setup, Model(setup)
         dynamics, sensors, unknowns = self._model.dynamics, self._model.sensors, self._model.unknowns
         self._filter, self._points = Filter(dynamics, sensors, setup.window_length), Points(dynamics, sensors)
         self._announcements, self._free = Announcements(self._filter), np.flatnonzero(unknowns.std)
@@ -96,7 +96,7 @@ class PlainModel:
         if samples.columns.size:
             self._has_data = True
             self._setup.notes.extend(model.notes_on(model.hardly_seen(first.covariance, first.solution)))
-        self._solution = self._filter.solved(mean, first.solution)
+        self._solution = self._model.dynamics.moved(first.solution, mean)
         return Gaussian(mean[self._free][None], self._own(covariance)), replace(samples, columns=given[0][:0])
 
     def _follow(self, frame: Frame) -> None:
@@ -110,7 +110,10 @@ class PlainModel:
                 self._advance(frame.time)
             before = Hypothesis(self._solution.z, none, self._solution, 0.0, (), (), none, none, none)
             after = self._announcements.applied(before, self._told, change)
-            self._solution, self._told = self._filter.solved(after.mean, after.solution), change.condition
+            self._solution, self._told = (
+                self._model.dynamics.moved(after.solution, after.mean),
+                change.condition,
+            )
         self._advance(frame.time)
 
     def _advance(self, until: float) -> None:
@@ -191,7 +194,7 @@ class PlainModel:
 
     def estimate(self, belief: Gaussian) -> Estimate:
         model, mean = self._model, within_limits(self._whole(belief.mean[0]), self._solution)
-        self._solution = solution = self._filter.solved(mean, self._solution)
+        self._solution = solution = self._model.dynamics.moved(self._solution, mean)
         covariance = self._whole(self._whole(belief.covariance[0]).T)
         outputs = model.view.outputs(mean, covariance, solution)
         estimate = model.turned_back(model.view.estimate(*outputs, solution.voltage))

@@ -33,7 +33,7 @@ _REFUTED = 1e-3  # the chance of its residuals, had it been right
 
 class WholeGrid:
     def __init__(self, setup: Setup) -> None:
-        self._setup, self._model = setup, Model(setup, setup.parameter_std)
+        self._setup, self._model = setup, Model(setup)
         model, self.columns = self._model, self._model.columns
         self._smoother = Smoother(model) if setup.settings.smooth else None
         filter = Filter(model.dynamics, model.sensors, setup.window_length)
