@@ -26,7 +26,8 @@ from cosim.pmu.channels import wrap
 _WEIGHT = 25_000.0  # on the swing energy of a machine of average inertia, against 1 on Vs²
 _DISCOUNT = 0.02  # 1/s; it leaves out the absolute angle, which is neither at rest nor controllable
 _WASHOUT = 10.0  # s; a new operating point must not leave a standing Vs
-_CUT_OUT = 0.05  # pu below its first voltage, at which a machine gets no negative Vs
+_CUT_OUT = (0.5, 0.7)  # rad ahead of its first angle, over which a machine's negative Vs is taken away
+_LOOK_AHEAD = 0.3  # s, about a quarter of a swing
 MAX_MACHINES = 60
 
 
@@ -114,6 +115,7 @@ class Damper:
         self._rate_gain = np.linalg.solve(shifted.T, gain.T).T * linear.scale * is_used
         self._keys = [(unit, *owner) for unit, owner in zip(linear.unit.tolist(), linear.owners, strict=True)]
         self._addresses = [address(case, unit) for unit in self._units]
+        self._first_angles: Array | None = None
 
     def _from_nine(self, estimate: Estimate) -> tuple[Array, Array]:
         """The gain times the state, and by generator whether that is known."""
@@ -133,15 +135,22 @@ class Damper:
             deviation[:, DELTA] = angles - np.average(angles[known], weights=inertia[known])
         return self._gain @ np.nan_to_num(deviation[self._place]), known
 
+    def _lowest(self, estimate: Estimate) -> Array:
+        """A machine that is heading far ahead of the others needs its field to keep in step."""
+        case, (angles, speeds) = self._case, estimate.states[:, [DELTA, OMEGA]].T
+        if self._first_angles is None:
+            self._first_angles = angles.copy()
+        heading = angles - self._first_angles + _LOOK_AHEAD * case.machines["omega0"] * (speeds - 1)
+        if not case.infinite.any() and (known := np.isfinite(heading) & case.has_rotor).any():
+            heading -= np.average(heading[known], weights=case.machines["H"][known])
+        return np.interp(np.nan_to_num(heading[self._units]), _CUT_OUT, (-STABILISING_RANGE, 0.0))
+
     def update(self, time: float, estimate: Estimate) -> list[Event]:
         lowest: Array | float = -STABILISING_RANGE
         if estimate.rates is None:
             feedback, known = self._from_nine(estimate)
         else:
-            known, buses = np.isfinite(estimate.states[:, DELTA]), self._case.generator_bus[self._units]
-            # A machine whose voltage sags is far out on a swing, and needs its field to keep in step.
-            sag = np.abs(self._case.initial.voltage[buses]) - np.abs(estimate.voltage[buses])
-            lowest = -STABILISING_RANGE * np.clip(1 - sag / _CUT_OUT, 0.0, 1.0)
+            known, lowest = np.isfinite(estimate.states[:, DELTA]), self._lowest(estimate)
             feedback = self._rate_gain @ [estimate.rates.get(key, 0.0) for key in self._keys]
         wanted = -feedback - np.einsum("aij,aj->i", self._pending_gain, self._pending)
         signal = np.clip(wanted - self._standing, lowest, STABILISING_RANGE) * known[self._units]

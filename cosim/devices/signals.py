@@ -221,13 +221,14 @@ def hypot(a: Value, b: Value) -> Signal:
 def ordered(roots: Iterable[Signal]) -> list[Signal]:
     """Every signal that the roots depend on, each after its arguments."""
     seen: dict[Signal, None] = {}
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack = list(roots)[::-1]
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            seen[node] = None
-        elif node not in seen:
-            stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
+        for arg in stack[-1].args:
+            if arg not in seen:
+                stack.append(arg)
+                break
+        else:
+            seen[stack.pop()] = None
     return list(seen)
 
 
@@ -269,10 +270,12 @@ def unlimited(roots: Iterable[Signal]) -> list[Signal]:
 
 def _chain_rule(node: Signal, slope: list[Signal]) -> Value:
     (a, b, c), (da, db, dc) = (*node.args, ZERO, ZERO)[:3], (*slope, ZERO, ZERO)[:3]
+    match node.op:  # these are most of any graph
+        case "add" | "subtract":
+            return apply(node.op, da, db)
+        case "multiply":
+            return a * db if da is ZERO else da * b if db is ZERO else da * b + a * db
     rules: dict[str, Callable[[], Value]] = {
-        "add": lambda: da + db,
-        "subtract": lambda: da - db,
-        "multiply": lambda: da * b + a * db,
         "divide": lambda: (da - node * db) / b,
         "power": lambda: da * b * a ** (b - 1) + db * node * log(a),
         "less": lambda: ZERO,
@@ -299,7 +302,7 @@ def jacobian(roots: Iterable[Signal], by: Iterable[Signal]) -> dict[tuple[int, i
     for column, variable in enumerate(by):
         slopes = {variable: ONE}
         for node in nodes:
-            if any(arg in slopes for arg in node.args):
+            if not slopes.keys().isdisjoint(node.args):
                 slope = signal(_chain_rule(node, [slopes.get(arg, ZERO) for arg in node.args]))
                 if slope is not ZERO:
                     slopes[node] = slope
