@@ -26,7 +26,7 @@ _LINEARISING_GAIN = 40.0  # the most that a log likelihood is taken to gain from
 _FREEDOM = 100  # of the Student distribution that weighs innovations, so that no one frame decides all
 _GROSS = 2.0  # of `surprise`
 _INSTANTS = 4
-_PATH_ERROR = 0.1  # of what a state moves after one
+_PATH_ERROR = 0.3  # of what a state moves after one, since each limit is met at an instant of its own
 _BLEND_ERROR = 0.02  # of a jump, in a frame whose window holds it
 
 _SHALLOW_ERROR = 0.1  # of a jump, where a blend is taken for a shallower fault: loads are not linear
