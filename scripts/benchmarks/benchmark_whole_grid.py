@@ -29,6 +29,7 @@ GRID, UKF = {"model": "grid"}, {"method": "ukf", "model": "system"}
 
 
 def scenario(count: int, bus: int, line: str, **case: Any) -> cosim.Scenario:
+    sites = cosim.place(cosim.load_case(**case), "pca", count=count).buses
     return cosim.Scenario(
         **case,
         engine="fast",
@@ -36,7 +37,7 @@ def scenario(count: int, bus: int, line: str, **case: Any) -> cosim.Scenario:
         ambient=0.01,
         announce_events=False,
         events=[cosim.Fault(bus=bus, at=1.007, duration=0.06), cosim.LineTrip(line=line, at=1.067)],
-        pmu={"model": "field", "buses": {"method": "pca", "count": count}},
+        pmu={"model": "field", "buses": sites},
         assumed={"parameter_error": 0.1, "exact": ["xq"], "dispatch_error": 0.05},
         estimators=[],
     )
@@ -79,8 +80,9 @@ def main() -> int:
     files = {"case": andes.get_case("wecc/wecc.raw"), "dynamics": andes.get_case("wecc/wecc_full.dyr")}
     drawn = scenario(24, 7, "7-16", **files).replace(duration=3.0)
     own = milliseconds(drawn, GRID, frames := frames_of(drawn))
-    tracemalloc.start()
     parts = shares(drawn, frames)
+    tracemalloc.start()
+    milliseconds(drawn, GRID, frames)
     print(
         f"179 buses, 24 PMUs: {own.mean():.0f} ms a frame, {np.median(own):.0f} in a quiet one, and "
         f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f} MiB at the most.\n  {parts}"

@@ -71,13 +71,7 @@ class Bank:
                 pairs.append((prior, filter.innovation(prior, samples)))
         innovations = [own for _, own in pairs]
         for (prior, own), most in zip(pairs, _CHILDREN, strict=False):
-            leads = prior.weight - pairs[0][0].weight > _LEAST_WEIGHT / 2
-            if (
-                leads
-                and is_surprising(own)
-                and all(map(is_surprising, innovations[:2]))
-                or self._follows_a_clearing(prior, samples)
-            ):
+            if all(map(is_surprising, (own, *innovations[:2]))) or self._follows_a_clearing(prior, samples):
                 innovations += self.search.children(own, prior, samples, most)
         updated, floor = [], -math.inf
         for k, own in sorted(enumerate(innovations), key=lambda pair: -_promise(pair[1])):
