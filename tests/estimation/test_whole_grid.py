@@ -2,6 +2,7 @@
 
 import pickle
 
+import grid_runs
 import numpy as np
 import pytest
 
@@ -255,3 +256,14 @@ def test_a_grid_that_is_too_large_is_refused_with_what_to_use(monkeypatch):
 def test_only_the_grid_model_is_smoothed():
     with pytest.raises(InputError, match="smooth: only the grid model"):
         cosim.Simulation(scenario(estimators=[{"method": "ukf", "model": "system", "smooth": True}]))
+
+
+def test_a_hypothesis_that_trails_may_still_explain_a_clearing():
+    """The window shows a sliver of the clearing first, which passes for a line that opens during the fault."""
+    drawn = grid_runs.scenario("ieee39", "all-wrong", 2011, 1.5).replace(controllers=[{"type": "damping"}])
+    assert [found["line"] for found in cosim.run(drawn).inferred if found["type"] == "line_trip"] == ["26-29"]
+
+
+def test_damping_keeps_a_machine_in_step_that_is_far_out_on_its_first_swing():
+    drawn = grid_runs.scenario("ieee39", "exact", 4, 3.0).replace(controllers=[{"type": "damping"}])
+    assert cosim.run(drawn).data.attrs["outcome"] == "completed"
