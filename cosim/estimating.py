@@ -50,13 +50,15 @@ def estimate(
     id_code: int = 1,
     duration: float | None = None,
     wait: float = 10.0,
+    record: Sequence[str] = (),
 ) -> Run:
     """Run estimators on a file, a DataFrame, or a stream at tcp://HOST:PORT or udp://HOST:PORT.
 
     `noise` says how good the measurements are, as in [pmu]. `mapping` is a TOML file, or its keys, that gives the
     names and units of the columns. A stream ends after `duration` seconds of data, or `wait` seconds without any.
+    `record` names further signals to estimate, such as "gen34.tm" or the parameter "gen34.H".
     """
     scenario = recording_scenario(case, estimators, noise).replace(
-        overrides=overrides or {}, dynamics=dynamics
+        overrides=overrides or {}, dynamics=dynamics, record=record
     )
     return estimate_from(recording, scenario, mapping, id_code, duration, wait)

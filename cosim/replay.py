@@ -15,6 +15,7 @@ from cosim.errors import ComputationError, at
 from cosim.estimation.methods import model_of
 from cosim.estimation.running import require_history, start_estimators
 from cosim.grid.equipment.case import Case
+from cosim.plant.readout import recorded
 from cosim.pmu.channels import catalogue
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.noise import NoiseSpecification
@@ -36,7 +37,7 @@ _DISPATCH_STD = 0.1
 class Replay:
     """The loop with a recording or a stream in place of the plant and its PMUs.
 
-    Of the scenario, only the case, the noise and the estimators matter.
+    Of the scenario, only the case, the noise, the estimators and `record` matter.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Replay:
         self._completion = Completion(case, names, units, dropped=all(by_machine))
         self._scenario, self._channels = scenario, every.subset(map(every.column, self._completion.names))
         noise = NoiseSpecification(self._channels, scenario.pmu.noise, scenario.pmu.noise)
+        signals = recorded(case, scenario.record)
         self.estimators = start_estimators(
             scenario.estimators,
             case,
@@ -57,9 +59,15 @@ class Replay:
             scenario.seed,
             _PARAMETER_STD,
             dispatch_std=_DISPATCH_STD,
+            signals=list(signals.values()),
         )
         self._recorder = Recorder(
-            case, self._channels, [e.name for e in self.estimators], frames, truth=False
+            case,
+            self._channels,
+            [e.name for e in self.estimators],
+            frames,
+            truth=False,
+            signals=list(signals),
         )
         self.notes = case.all_notes + self._completion.notes
         for settings in scenario.estimators:

@@ -105,6 +105,7 @@ class Equations:
         values = unit.values | {wire(name): wires[name] for name in held if name in wires}
         motion = [each.get(node, node) for each in (rates, values) for node in self.variables]
         parts = outputs[:3], outputs[3:5], motion, outputs[5:]
+        self.wires, self.values = wires, values
         self.split = Split(root for part in parts for root in part)
         constants = [signals.leaf("parameter", f"#{k}") for k in range(self.split.width)]
         self.program = Program([*self.variables, *constants, *self.split.roots])

@@ -18,6 +18,9 @@ from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification
 from cosim.pmu.window import half_length
 
+# A unit, a role, a state or else a wire, a factor, and a parameter if it is neither.
+Source = tuple[int, str, str, str, float, str]
+
 
 @dataclass(frozen=True, eq=False)
 class Setup:
@@ -35,8 +38,7 @@ class Setup:
     accuracy_class: float = 0.0  # of their transformers
     line_std: float = 0.0  # how far it should doubt each branch's impedance, as a share of it
     dispatch_std: float = 0.0  # and each load and each unit's power
-    # What the run records: a unit, a role, a state or else a wire, and a factor.
-    signals: tuple[tuple[int, str, str, str, float], ...] = ()
+    signals: tuple[Source, ...] = ()  # what the run records
     exact: tuple[str, ...] = ()  # the parameters that `parameter_std` is not for, in lower case
 
     def without_notes(self) -> Setup:
@@ -89,6 +91,7 @@ class Estimate(GridState):
         self.flagged: Array | None = None
         self.misfit: Array | None = None
         self.strained: Array | None = None  # by generator: it fits only by bending its model far
+        self.confirmed: Array | None = None  # by generator: the network bears out its current
         self.further: Array | None = None  # (generator, slot): the states beyond the nine, for `damping`
         # By unit, role and name: the rate of each state of every device, on its own base, were Vs zero.
         self.rates: dict[tuple[int, str, str], float] | None = None

@@ -160,6 +160,8 @@ def build(setup: Setup) -> Tracker:
         )
     if setup.settings.smooth and model != "grid":
         raise InputError('smooth: only the grid model has a smoother. Add model = "grid".')
+    if setup.settings.inputs == "unknown" and (used := model_of(setup.settings)) not in (None, "machine"):
+        raise InputError(f"inputs: only the machine model can do without the controls, and this is {used}.")
     if not isinstance(name, str):
         return _users_own(name, setup, model or "machine")
     if name not in METHODS:

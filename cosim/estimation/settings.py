@@ -103,6 +103,7 @@ class Estimator(Settings):
     channels: Patterns | None = None  # all that it may use, in place of its model's choice
     parameter_std: NonNegative | None = None  # how far robust doubts each parameter, relative to its value
     topology: Literal["announced", "infer"] = "announced"
+    inputs: Literal["modelled", "unknown"] = "modelled"  # Efd and Tm, on the machine model
     smooth: bool = False  # after the run, a backward pass replaces the stored estimates
     members: Annotated[Whole, Field(ge=2, le=20_000)] = 200  # of enkf and eakf
     decay: NonNegative = 2.0  # 1/s, of the variances that innova and two_stage have inflated

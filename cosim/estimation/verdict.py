@@ -21,7 +21,7 @@ _LARGEST_MISFIT = 20.0  # of one frame, so that a few wild ones pass
 FLAGGED = 0.15  # the average share of a machine's four channels that is much
 OVERSTATED = 0.003  # the typical misfit below which the noise cannot be what was stated
 _MOSTLY = 0.7
-_LASTING = 0.3  # s; a shorter fault gets no note
+LASTING = 0.3  # s; a shorter fault gets no note
 _EARLY = (
     0.2,
     0.5,
@@ -86,6 +86,7 @@ class Verdict:
         self._records, self._start, self._time = np.zeros(count, _RECORD), math.nan, math.nan
         self._values, self._flags = np.full((count, 4), np.nan), np.zeros((count, 4), np.int64)
         self._exports = setup.case.initial.power.real.copy()
+        self._confirmed = np.zeros(count)  # how much of late the network has borne out the current
         self._early: list[Array] = []
         self._unknown, self._no = np.full(count, np.nan), np.zeros(count, bool)
         try:
@@ -98,6 +99,16 @@ class Verdict:
         """Whether all was well at the last frame."""
         return not self._records["unfit"].any()
 
+    @property
+    def _found(self) -> Array:
+        """(kind, generator): what has lasted long enough for a note."""
+        return (self._records["seconds"] > min(LASTING, (self._time - self._start) / 4)).T
+
+    @property
+    def doubted(self) -> Array:
+        """By generator: whether a note says that its estimate may be wrong."""
+        return self._found.sum(axis=0) > 0
+
     def update(self, frame: Frame, estimate: Estimate) -> None:
         """Where the current looks reversed, it widens the estimate's band for δ to the whole circle."""
         if math.isnan(self._start):
@@ -105,6 +116,10 @@ class Verdict:
         if terminals := self._terminals:
             self._values[terminals.units] = terminals.values(frame)
             self._values[np.isnan(estimate.states[:, 0])] = np.nan
+            if estimate.confirmed is not None:
+                self._confirmed += (estimate.confirmed - self._confirmed) * min(
+                    (frame.time - self._time) / AVERAGING, 1.0
+                )
             if estimate.flagged is not None:
                 self._flags[terminals.units] = np.asarray(estimate.flagged, bool)[terminals.columns]
         misfit = self._unknown if estimate.misfit is None else np.zeros(len(self._no)) + estimate.misfit
@@ -123,6 +138,7 @@ class Verdict:
         )
         self._time = frame.time
         if (reverse := self._records["reversed"] > _MOSTLY).any():
+            reverse &= self._confirmed < 0.5
             estimate.std[reverse, DELTA] = np.maximum(estimate.std[reverse, DELTA], math.pi / 2)
 
     def _where(self, kind: int, chosen: Array) -> str:
@@ -165,11 +181,16 @@ class Verdict:
             and self._setup.settings.method != "robust"
         ):
             yield f"it {status}. Likely cause: {self._cause_of_misfit()}."
-        found = (records["seconds"] > min(_LASTING, (self._time - self._start) / 4)).T
-        if (reverse := found[_REVERSED]).any():
+        found = self._found
+        if (pumps := found[_REVERSED] & (self._confirmed > 0.5)).any():
+            yield (
+                f"power flows into the generator {self._where(_REVERSED, pumps)}, and the other phasors bear that "
+                "out. Likely cause: a unit that pumps or motors, where the case has it generating."
+            )
+        if (reverse := found[_REVERSED] & ~pumps).any():
             yield (
                 f"power flows into the generator {self._where(_REVERSED, reverse)}. Likely cause: a reversed "
-                "current, whose angle needs turning by π. Do not trust that estimate."
+                "current, whose angle needs turning by π. Do not trust that estimate, unless the unit is pumping."
             )
         if (chosen := found[_MISFITS] & ~reverse).any():
             cause = self._cause_of_misfit()

@@ -17,13 +17,14 @@ _ON_SYSTEM_BASE = ("i_d", "i_q", "electrical_power", "reactive_power", "mechanic
 
 
 class Place(NamedTuple):
-    """A wire of a unit, or a state of one of its devices. It is read times `scale`."""
+    """A wire of a unit, or a state or a parameter of one of its devices. It is read times `scale`."""
 
     unit: int
     role: str
     state: str = ""
     wire: str = ""
     scale: float = 1.0
+    parameter: str = ""
 
 
 def state_place(device: Device | None, name: str, scale: float = 1.0) -> Place | None:
@@ -79,8 +80,22 @@ def _owner(case: Case, place: Place) -> str:
     )
 
 
+def _parameters(case: Case, pattern: str) -> dict[str, Place]:
+    """Those that fit, as gen34.H or gen34.exciter.KA. Only the unit may be a pattern, so that gen34.* has none."""
+    owner, _, wanted = pattern.lower().rpartition(".")
+    found: dict[str, Place] = {}
+    for unit, generator in enumerate(case.unit_names):
+        devices = [d for role in ALL_ROLES if (d := case.device(unit, role)) and d.declared]
+        own = [(d, name) for d in devices for name in d.parameters if name.lower() == wanted]
+        for device, name in own:
+            place = Place(unit, device.role, parameter=name)
+            if fnmatchcase(generator.lower(), owner) or fnmatchcase(_owner(case, place).lower(), owner):
+                found[f"{generator}.{f'{device.role}.' * (len(own) > 1)}{name}"] = place
+    return found
+
+
 def recorded(case: Case, patterns: Sequence[str]) -> dict[str, Place]:
-    """The signals that fit any pattern, as gen34.vr, gen34.exciter.vr or bus5.motor.speed."""
+    """The signals that fit any pattern, as gen34.vr, gen34.exciter.vr or bus5.motor.speed, and then parameters."""
     if not patterns:
         return {}
     every = {
@@ -91,17 +106,19 @@ def recorded(case: Case, patterns: Sequence[str]) -> dict[str, Place]:
     in_full = {
         name: f"{_owner(case, place)}.{name.rpartition('.')[2]}".lower() for name, place in every.items()
     }
-    chosen: set[str] = set()
+    chosen, parameters = set[str](), dict[str, Place]()
     for index, pattern in enumerate(patterns):
         fits = {
             n
             for n in every
             if fnmatchcase(n.lower(), pattern.lower()) or fnmatchcase(in_full[n], pattern.lower())
         }
-        if not fits:
+        if not fits and (named := _parameters(case, pattern)):
+            parameters |= named
+        elif not fits:
             own = [name for name in every if name.startswith(f"{pattern.partition('.')[0].lower()}.")]
             raise InputError(
                 f"record[{index}]: no device has a signal '{pattern}'. {suggest(pattern, own or every)}"
             )
         chosen |= fits
-    return {name: place for name, place in every.items() if name in chosen}
+    return {name: place for name, place in every.items() if name in chosen} | parameters

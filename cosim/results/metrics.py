@@ -64,6 +64,16 @@ def _quantities(data: xr.Dataset, index: int) -> Iterator[tuple[str, str, Array,
         yield name, unit, data[f"estimate_{name}"].values[index], truth, None
 
 
+def _signals(data: xr.Dataset, index: int) -> Iterator[tuple[str, str, Array, Array | None, Array | None]]:
+    """Likewise for each recorded signal."""
+    for k, name in enumerate(data["signal_name"].values.tolist() if "estimate_signal" in data else ()):
+        estimate, std = (
+            data[own].values[index][:, [k]] for own in ("estimate_signal", "estimate_signal_std")
+        )
+        truth = data["signal"].values[:, [k]] if "signal" in data else None
+        yield name, "rad" if name.endswith(".delta") else "pu", estimate, truth, std
+
+
 def _held(estimate: Array) -> Array:
     """Each gap filled with the last value before it."""
     rows = np.where(np.isfinite(estimate), np.arange(len(estimate))[:, None], 0)
@@ -105,7 +115,7 @@ def score(data: xr.Dataset) -> pd.DataFrame:
         common = {"estimator": name, "status": status, "ms_per_frame": timing.get(name, {}).get("mean")}
         common |= _detection(data, index)
         own = []
-        for state, unit, estimate, truth, std in _quantities(data, index):
+        for state, unit, estimate, truth, std in (*_quantities(data, index), *_signals(data, index)):
             if np.isfinite(estimate).any():
                 errors = {} if truth is None else _errors(estimate, truth, std, unit, settled)
                 if status != "ok":  # the frames before it diverged would flatter it

@@ -65,7 +65,7 @@ class Recorder:
         self.count = 0
         self.variables = {name: v for name, v in VARIABLES.items() if truth or name not in _TRUTH}
         self.signals = tuple(signals)
-        self.variables |= SIGNAL if signals else {}
+        self.variables |= SIGNAL if signals and truth else {}
         self._sizes = {
             "signal_name": len(signals),
             "time": frames,

@@ -37,15 +37,18 @@ class View:
         signals = recorded(case, patterns)
         self._case, self.names, self.signals = case, list(signals), list(signals.values())
         self.places = [place for unit in range(len(case.rating)) for place in _nine_of(case, unit)]
-        self.places += [place for place in signals.values() if place.role != TAP_CHANGER]
-        tapped = (case.device(place.unit, TAP_CHANGER) for place in signals.values())
-        self._taps = tapped_branches(case, filter(None, tapped))  # they come last among the signals
+        moving = [place for place in self.signals if not place.parameter]
+        self.places += [place for place in moving if place.role != TAP_CHANGER]
+        # The taps come last among the signals, but for the parameters.
+        self._taps = tapped_branches(case, filter(None, (case.device(p.unit, TAP_CHANGER) for p in moving)))
+        owners = ((case.device(p.unit, p.role), p.parameter) for p in self.signals if p.parameter)
+        self._parameters = [device.parameters[name] for device, name in owners if device]
 
     def arrays(self, truth: Snapshots, condition: Condition) -> dict[str, Array]:
         """A run's `truth`, and its `signal` if it has any."""
         frames, end = len(truth.time), len(self._case.rating) * N_STATES
         kept = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
         if self.names:
-            ratios = np.abs(condition.network(self._case).tap[self._taps])
-            kept["signal"] = np.hstack([truth.signals[:, end:], np.tile(ratios, (frames, 1))])
+            held = np.append(np.abs(condition.network(self._case).tap[self._taps]), self._parameters)
+            kept["signal"] = np.hstack([truth.signals[:, end:], np.tile(held, (frames, 1))])
         return kept

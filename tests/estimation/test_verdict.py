@@ -42,7 +42,8 @@ def test_misfit_grows_with_the_square_of_the_noise(method):
 
 @pytest.mark.parametrize("method", ["robust", "ukf"])
 def test_another_machines_data_is_named(method):
-    (note,) = simulate(estimators=[{"method": method}], assumed=ANOTHER_MACHINE, **SWING).notes
+    *learnt, note = simulate(estimators=[{"method": method}], assumed=ANOTHER_MACHINE, **SWING).notes
+    assert all("gen2." in own and "calibrate" in own for own in learnt)
     assert "does not fit at gen2 from" in note and "another machine's data" in note
 
 

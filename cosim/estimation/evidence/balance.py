@@ -18,6 +18,9 @@ from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 
 ALL_LOADS, EACH_LOAD, EACH_GAIN = 0.3, 0.15, 0.005  # standard deviations at the start
+EACH_DROP = (
+    0.02  # and of a voltage's gain, which takes in the error of the drop across the unit's transformer
+)
 GAIN_DRIFT = 1e-4  # in √s
 RECALL = 0.6  # s for which a drift may have gone unnoticed
 _RELINEARISED = 0.2  # the error in a load at which the circuit is made again
@@ -60,18 +63,19 @@ def _learnt_parity(parity: Array, by_load: Array, load_voltages: Array, mean: Ar
 
 @compiled
 def _widen(
-    covariance: Array, drift: Array, widest: Array, loads: int, seconds: float, restlessness: float
+    covariance: Array, drift: Array, widest: Array, loads: int, seconds: float, drift_factor: float
 ) -> None:
     for k in range(len(drift)):
         if covariance[k, k].real < 2 * widest[k]:
-            covariance[k, k] += drift[k] * seconds * (restlessness if k < loads else 1.0)
+            covariance[k, k] += drift[k] * seconds * (drift_factor if k < loads else 1.0)
 
 
 class Balance:
     circuit: Circuit
 
-    def __init__(self, case: Case, firsts: Channels, load_drift: float) -> None:
+    def __init__(self, case: Case, firsts: Channels, load_drift: float, drop_std: float) -> None:
         self._case, self._firsts, self.network = case, firsts, case.network
+        self._gain_std = np.where(np.isin(firsts.quantity, ("vm", "vr")), drop_std, EACH_GAIN)
         self.loads = np.flatnonzero(case.initial.load_admittance)
         self._count = len(self.loads)
         self.connect(case.network.closed, case.initial.load_admittance)
@@ -101,24 +105,24 @@ class Balance:
         self._past.clear()
         counts = [self._count, len(self._firsts)]
         self._mean = np.zeros(sum(counts), complex)
-        self._covariance = np.diag(np.repeat([EACH_LOAD**2 + 0j, EACH_GAIN**2], counts))
+        self._covariance = np.diag(np.append(np.full(self._count, EACH_LOAD), self._gain_std) ** 2 + 0j)
         self._covariance[: self._count, : self._count] += ALL_LOADS**2
 
-    def wait(self, seconds: float, restlessness: float) -> None:
-        """`restlessness` multiplies the variance of the loads' drift."""
+    def wait(self, seconds: float, drift_factor: float) -> None:
+        """`drift_factor` multiplies the variance of the loads' drift."""
         self._age += seconds
         while self._past and self._past[0][0] < self._age - RECALL:
             self._past.popleft()
-        _widen(self._covariance, self._drift, self._widest, self._count, seconds, restlessness)
+        _widen(self._covariance, self._drift, self._widest, self._count, seconds, drift_factor)
 
-    def unlearn(self, restlessness: float) -> None:
+    def unlearn(self, drift_factor: float) -> None:
         """Go back to before a slow drift, part of which has been taken for a change in the loads."""
         if self._past:
             now, (self._age, self._mean, self._covariance) = self._age, self._past[0]
             self._past.clear()
-            self.wait(now - self._age, restlessness)
+            self.wait(now - self._age, drift_factor)
 
-    def doubt_load(self, position: int, current: float) -> None:
+    def widen_load(self, position: int, current: float) -> None:
         """Allow one of the loads a change of about this current."""
         self._past.clear()
         self._covariance[position, position] += (

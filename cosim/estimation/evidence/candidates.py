@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.estimation.events import EVENT_PENALTY
 from cosim.estimation.evidence.sensors import Phasors
 from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
 
 # Minus the log of the chance that one begins in a given frame.
-SENSOR_COST, GRID_COST = 12.0, 14.0
+SENSOR_PENALTY, GRID_PENALTY = 12.0, EVENT_PENALTY + math.log(55)  # of about so many places
 JUMP_CREDIT = 5.0  # if what it would move did jump
-COINCIDENCE_COST = 15.0  # of a sensor's failing just as the whole grid jumps
 
 
 class Candidates:
@@ -36,24 +38,32 @@ class Candidates:
         self.is_voltage = np.isin(firsts.quantity, ("vm", "vr"))
         self.unloaded = self.first_bus + np.flatnonzero(case.initial.load_admittance == 0)
         self._is_sensor = number < self.first_bus
-        self._costs = np.append(np.where(self._is_sensor, SENSOR_COST, GRID_COST), 0.0)
-        self._sensor_led_costs = self._costs.copy()
-        self._sensor_led_costs[self.first_branch : self.count] = np.inf
+        self._penalties = np.append(np.where(self._is_sensor, SENSOR_PENALTY, GRID_PENALTY), 0.0)
+        self._sensor_led_penalties = self._penalties.copy()
+        self._sensor_led_penalties[self.first_branch : self.count] = np.inf
+        # A wrong transformer looks exactly like a wrong voltage behind it.
+        self.lines = np.where(case.network.is_transformer, np.inf, 0.0)
 
     def patterns(self, phasors: Array, sensors: list[int]) -> Array:
         """(sensor, phasor): its error at a size of 1. Several phasors share one wrong gain."""
         return self.touches[sensors] * np.where(np.array(sensors)[:, None] < self._phasors, 1.0, phasors)
 
-    def costs(self, phasors: Phasors, suspects: tuple[int, ...]) -> Array:
+    def penalties(self, phasors: Phasors, suspects: tuple[int, ...]) -> Array:
         """A drifting sensor can pass through the look of a switching, which would have begun with a jump."""
         if not (phasors.grid_jumped or np.count_nonzero(phasors.jumped)):
-            return self._sensor_led_costs if self.sensors(suspects) else self._costs
-        costs = self._costs.copy()
+            return self._sensor_led_penalties if self.sensors(suspects) else self._penalties
+        penalties = self._penalties.copy()
         if phasors.grid_jumped:
-            costs[:-1] += np.where(self._is_sensor, COINCIDENCE_COST, -JUMP_CREDIT)
+            # A sensor that fails just then is a second event.
+            penalties[:-1] += np.where(self._is_sensor, GRID_PENALTY, -JUMP_CREDIT)
         else:
-            costs[: self.first_bus] -= JUMP_CREDIT * (self.touches <= phasors.jumped).all(axis=1)
-        return costs
+            penalties[: self.first_bus] -= JUMP_CREDIT * (self.touches <= phasors.jumped).all(axis=1)
+        return penalties
+
+    def with_wrong_lines(self, penalties: Array, is_new: bool) -> Array:
+        """Where a line and a sensor explain it alike, the sensor is to blame, unless the grid's state `is_new`."""
+        own = self.lines + (EVENT_PENALTY if is_new else GRID_PENALTY + 1)
+        return np.concatenate([penalties[: self.first_branch], own, penalties[-1:]])
 
     def on(self, phasor: int) -> Array:
         """Marks the candidates that would make this phasor wrong."""

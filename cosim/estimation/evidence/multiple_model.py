@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.estimation.evidence.balance import Balance
-from cosim.estimation.evidence.candidates import GRID_COST, JUMP_CREDIT
+from cosim.estimation.evidence.candidates import GRID_PENALTY, JUMP_CREDIT
+from cosim.estimation.evidence.isolation import Suspects
+from cosim.estimation.evidence.parity import ParityCheck, Sample
 from cosim.estimation.evidence.residual import Residual, is_noise
-from cosim.estimation.evidence.suspects import Suspects
-from cosim.estimation.evidence.witness import Sample, Witness
 
 _SHORTLIST = 6  # branches whose circuits are made, of those that fit a frame best
 
@@ -23,18 +23,18 @@ _SHORTLIST = 6  # branches whose circuits are made, of those that fit a frame be
 @dataclass
 class _Model:
     balance: Balance
-    cost: float  # minus the log of its prior and its likelihood
+    penalty: float  # minus the log of its prior and its likelihood
     frames: int = 0
     fits: bool = False  # the last frame
     residual: Residual | None = None  # of the last frame
 
 
 class MultipleModel:
-    """A hypothesis is a set of the witness's candidates: branches that have switched, and buses whose load has."""
+    """A hypothesis is a set of the check's candidates: branches that have switched, and buses whose load has."""
 
-    def __init__(self, witness: Witness) -> None:
-        self._witness, self._candidates = witness, witness.candidates
-        self._before = witness.balance.copy()
+    def __init__(self, check: ParityCheck) -> None:
+        self._check, self._candidates = check, check.candidates
+        self._before = check.balance.copy()
         self._samples: list[Sample] = []
         self._models: dict[Suspects, _Model] = {}
 
@@ -52,15 +52,15 @@ class MultipleModel:
         return self._models[self.best].fits
 
     def ranked(self) -> list[tuple[float, Suspects]]:
-        """Each with its cost, from the best. Rounding leaves equal circuits in the case's order."""
-        return sorted((round(model.cost, 4), hypothesis) for hypothesis, model in self._models.items())
+        """Each with its penalty, from the best. Rounding leaves equal circuits in the case's order."""
+        return sorted((round(model.penalty, 4), hypothesis) for hypothesis, model in self._models.items())
 
     def update(self) -> None:
-        """Take in the witness's latest frame."""
-        witness, candidates = self._witness, self._candidates
-        self._samples.append(witness.sample)
-        leader = tuple(suspect for suspect in witness.inquiry.leader if suspect >= candidates.first_bus)
-        buses, branches = self._shortlist(witness.residual)
+        """Take in the check's latest frame."""
+        check, candidates = self._check, self._candidates
+        self._samples.append(check.sample)
+        leader = tuple(suspect for suspect in check.isolation.leader if suspect >= candidates.first_bus)
+        buses, branches = self._shortlist(check.residual)
         for hypothesis in (*self._models, leader, *((each,) for each in (*buses, *branches))):
             self._follow(hypothesis)
         if len(self.best) > 1 or not self.fits:  # two changes do not add up, so the second is sought afresh
@@ -78,18 +78,18 @@ class MultipleModel:
             self._candidates.first_bus,
             self._candidates.first_branch,
         )
-        left = residual.left_by_each(sample.sensors) + sample.costs[:-1]
+        left = residual.left_by_each(sample.sensors) + sample.penalties[:-1]
         branches = first_branch + np.argsort(left[first_branch:], kind="stable")[:_SHORTLIST]
         bus = first_bus + int(left[first_bus:first_branch].argmin())
         return [bus], branches[np.isfinite(left[branches])].tolist()
 
     def _start(self, hypothesis: Suspects) -> _Model:
-        witness, balance = self._witness, self._before.copy()
+        check, balance = self._check, self._before.copy()
         if branches := self._candidates.branches(hypothesis):
             balance.switch(branches)
-        for bus, shunt in witness.shunts_if(hypothesis).items():
-            witness.free_load(balance, bus, shunt)
-        return _Model(balance, (GRID_COST - JUMP_CREDIT) * len(hypothesis))
+        for bus, shunt in check.shunts_if(hypothesis).items():
+            check.free_load(balance, bus, shunt)
+        return _Model(balance, (GRID_PENALTY - JUMP_CREDIT) * len(hypothesis))
 
     def _follow(self, hypothesis: Suspects) -> None:
         """Bring its filter up to the last frame."""
@@ -98,23 +98,23 @@ class MultipleModel:
         model = self._models[hypothesis]
         for sample in self._samples[model.frames :]:
             balance = model.balance
-            balance.wait(sample.elapsed * bool(model.frames), sample.restlessness)
+            balance.wait(sample.elapsed * bool(model.frames), sample.drift_factor)
             model.frames += 1
             if not (len(balance.circuit.parity) and self._weigh(model, sample)):
-                model.cost, model.fits, model.residual = math.inf, False, None
+                model.penalty, model.fits, model.residual = math.inf, False, None
 
     def _weigh(self, model: _Model, sample: Sample) -> bool:
         """Returns whether that could be done."""
         balance, sensors = model.balance, sample.sensors
-        given = sample.phasors, tuple(sensors), sample.last, sample.coarseness
+        given = sample.phasors, tuple(sensors), sample.last, sample.noise_factor
         model.residual = residual = Residual(balance, self._candidates, *given)
         if not np.isfinite(residual.value).all():
             return False
         left = residual.without(sensors, residual.value)
         # The generators' voltages are fitted and the loads integrated out, which leaves det(S) / det(noise).
         whitened = residual.whitener @ balance.circuit.parity
-        noise = (whitened * residual.variance * sample.coarseness) @ whitened.conj().T
-        model.cost += float(np.vdot(left, left).real - np.linalg.slogdet(noise)[1])
+        noise = (whitened * residual.variance * sample.noise_factor) @ whitened.conj().T
+        model.penalty += float(np.vdot(left, left).real - np.linalg.slogdet(noise)[1])
         model.fits = is_noise(left)
         balance.update(residual.without(sensors, residual.whitener.T).T, left)
         return True

@@ -25,10 +25,7 @@ _FIRST_SAMPLES = 3  # are taken whatever their size
 _OUTLYING = 12.0  # times the power expected: a jump, not noise
 _LONGEST_DISBELIEF = 50  # samples in a row that are outlying, after which the noise has really grown
 _QUIET, _LONGEST_QUIET = 1 / 30, 10  # likewise for noise that has shrunk
-_STATED_WEIGHT, _STATED_LIFE = (
-    6.0,
-    8.0,
-)  # the samples that the stated size counts for, and over which it fades
+_STATED_WEIGHT = 7.0  # the samples that the stated size counts for, and over which it fades
 _PEERS_WEIGHT = 30.0  # the samples that the channels of the same kind count for, at most
 _STATED_ODDS, _PEERS_ODDS = 3.0, 10.0  # the log odds that each can lend to a colour
 
@@ -140,7 +137,7 @@ def _pool_levels(channels: Array, gains: Array) -> None:
         unlike = math.log(channel.power[0] / usual + 1e-30) ** 4 * min(own / _PEERS_WEIGHT, 1.0)
         peers = min((counts[channel.kind] - own) / 2, _PEERS_WEIGHT) / (1 + unlike)
         belied = min(4 * usual / gains[channel.stated_colour, 0], 1.0)
-        stated = _STATED_WEIGHT * math.exp(-own / _STATED_LIFE) * belied
+        stated = _STATED_WEIGHT * math.exp(-own / _STATED_WEIGHT) * belied
         total = own * channel.power[0] + peers * usual + stated * gains[channel.stated_colour, 0]
         if own:
             channel.level = total / (own + peers + stated) * (1 + _SAMPLES_A_FREEDOM / (own + peers))

@@ -13,18 +13,18 @@ from cosim.common.types import Array
 from cosim.estimation.evidence.balance import Balance
 from cosim.estimation.evidence.candidates import Candidates
 from cosim.estimation.evidence.circuit import Branches
+from cosim.estimation.evidence.isolation import Evidence, Suspects
 from cosim.estimation.evidence.sensors import Phasors
-from cosim.estimation.evidence.suspects import Evidence, Suspects
 
 _TOLERANCE = 0.02  # of a change in the grid: how well the circuit predicts its effect
-_FLOW_DOUBT, _LEAST_FLOW_DOUBT = 0.1, 0.3  # of a branch's flow, as a share and in pu
+_FLOW_STD, _LEAST_FLOW_STD = 0.1, 0.3  # of a branch's flow, as a share and in pu
 _FAULT_CURRENT = 10.0  # pu; nothing but a fault is expected at a bus that has no load
 _LEAST_STD = 1e-4  # pu
 _MOST_COLOUR = 10.0  # the most by which coloured noise counts as stronger white noise
 _DIP = 0.15  # of a bus's voltage; an injection that moves it by more is a fault
 
 
-class Mending(NamedTuple):
+class Reconstructed(NamedTuple):
     """By phasor. The variances are of complex numbers."""
 
     phasors: Array
@@ -72,7 +72,7 @@ def _effects(
         for row in range(len(relations)):
             effects[first_branch + k, row] = own[0, row] * start + own[1, row] * end
         flow = abs(branches.flow[k, 0] * start + branches.flow[k, 1] * end)
-        variance[first_branch + k] = min(_FLOW_DOUBT**2 + (_LEAST_FLOW_DOUBT / (flow + 1e-9)) ** 2, 4.0)
+        variance[first_branch + k] = min(_FLOW_STD**2 + (_LEAST_FLOW_STD / (flow + 1e-9)) ** 2, 4.0)
     return effects, variance
 
 
@@ -84,7 +84,7 @@ def is_noise(left: Array) -> bool:
 class Residual:
     """A missing phasor counts as zero, and its direction is always taken out.
 
-    `suspects` are the last frame's, and `last` its mended phasors. `coarseness` multiplies the noise's variance.
+    `suspects` are the last frame's, and `last` its reconstructed phasors. `noise_factor` is on the variance.
     """
 
     def __init__(
@@ -94,14 +94,14 @@ class Residual:
         phasors: Phasors,
         suspects: Suspects,
         last: Array,
-        coarseness: float,
+        noise_factor: float,
     ) -> None:
         circuit = self._circuit = balance.circuit
         polar = phasors.values, phasors.std, phasors.correlation, phasors.is_zero
         self.measured, self.variance, missing = _rectangular(*polar)
         self._candidates, self.missing = candidates, missing.nonzero()[0].tolist()
         guess = self._guess(candidates.sensors(suspects), last)
-        self.whitener = balance.whitener(guess, self.variance * coarseness)
+        self.whitener = balance.whitener(guess, self.variance * noise_factor)
         self._voltage = circuit.voltages @ guess
         given = self.measured, candidates.touches, circuit.injections, circuit.branches, self._voltage
         effects, self._size_variance = _effects(balance.relations(), *given)
@@ -115,14 +115,16 @@ class Residual:
         """The phasors, with each missing or suspect one as it last was, turned with the grid."""
         if not (freed := self._freed(sensors)):
             return self.measured
-        doubtful = self._candidates.touches[freed].any(axis=0)
-        sound = self._candidates.is_voltage & ~doubtful
+        suspect = self._candidates.touches[freed].any(axis=0)
+        sound = self._candidates.is_voltage & ~suspect
         turn = np.exp(1j * np.angle(np.vdot(last[sound], self.measured[sound])))
-        return np.where(doubtful, last * turn, self.measured)
+        return np.where(suspect, last * turn, self.measured)
 
-    def evidence(self, doubt: float) -> Evidence:
-        """`doubt` multiplies the residual's whole variance."""
-        self.slack *= doubt
+    def evidence(self, factor: float, is_switching: bool) -> Evidence:
+        """`factor` multiplies the residual's whole variance. Unless it `is_switching`, a branch has any size."""
+        if not is_switching:
+            self._size_variance[self._candidates.first_branch :] = 0.0
+        self.slack *= factor
         scale = 1 / math.sqrt(self.slack)
         value, directions = self.without((), self.value) * scale, self.without((), self.directions) * scale
         return Evidence(value, directions, self._size_variance, self._candidates.is_turn)
@@ -153,18 +155,18 @@ class Residual:
         power[is_branch] += 1 / self._size_variance[is_branch]
         return (np.abs(left) ** 2).sum(axis=1) - np.abs((directions.conj() * left).sum(axis=1)) ** 2 / power
 
-    def mended(self, suspects: Suspects) -> Mending:
+    def reconstructed(self, suspects: Suspects) -> Reconstructed:
         """The phasors, if these are what is wrong."""
         freed = self._freed(suspects)
         own = [k for k, candidate in enumerate(freed) if candidate < self._candidates.first_bus]
         if not own:
-            return Mending(self.measured, 0 * self.variance, self.variance)
+            return Reconstructed(self.measured, 0 * self.variance, self.variance)
         solver, covariance = self._solver(freed)
         patterns, solver = self._candidates.patterns(self.measured, [freed[k] for k in own]), solver[:, own]
         change = self.slack * ((covariance[own][:, own].T @ patterns) * patterns.conj()).sum(axis=0).real
         noise_removed = ((self.directions[: len(self.measured)] @ solver) * patterns.T).sum(axis=1).real
         left = np.maximum(change + self.variance * (1 - 2 * noise_removed), change / 10)
-        return Mending(self.measured - self.value @ solver @ patterns, change, left)
+        return Reconstructed(self.measured - self.value @ solver @ patterns, change, left)
 
     def shunts(self, suspects: Suspects) -> dict[int, Shunt]:
         """By suspect bus: the admittance that would draw its injection."""

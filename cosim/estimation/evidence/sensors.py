@@ -16,12 +16,14 @@ from cosim.estimation.models.terminals import read_polar, wrapped
 from cosim.pmu.frames import Frame
 
 JUMP = 5.0  # standard deviations of a sample's move
+SIGNIFICANT = 3.0  # and of an error that is worth a flag
 LEAST_ERROR = 0.005  # of a phasor's size: a smaller error is no fault, since its transformer may have as much
 LEAST_NOISE = 2e-5  # of a sample's size; no model is solved more finely
 _FIRST_NOISE = 0.01  # likewise: what is allowed for until the first difference can be taken
 _FIRST_TIME = 0.2  # s for which it is, at most
 _LARGEST_VALUE = 1e6  # squares must stay finite
 _UNLIKELY = 1e-3  # the chance of a run of repeats, below which the channel is frozen
+_MOST_FREEZES = 2  # a channel that has held still more often is stored in steps
 _MANY = 0.2  # of the phasors
 _WILD_SHARE = 0.1  # of the samples that obey no model: those that do not follow their own past either
 
@@ -31,19 +33,25 @@ _PAST = np.dtype(
         ("density", float),  # the sample's log density, given the channel's past alone
         ("std", float),
         ("frozen", np.bool_),
-        *((name, float) for name in ("roughness", "run", "repeats")),
+        ("roughness", float),
+        ("step", float),  # the least change so far
+        *(
+            (name, np.int64) for name in ("run", "repeats", "holds")
+        ),  # a hold is a run of repeats that has ended
     ],
     align=True,
 )
 
 
 @inlined
-def _judge_move(past: Any, times: Array, values: Array, span: float) -> None:
+def _judge_move(past: Any, times: Array, values: Array, size: float, span: float) -> None:
     """By Student's t with four degrees of freedom on the scale of its recent moves, or anywhere in `span`."""
     slope = (values[1] - values[2]) / (times[1] - times[2])
     move, scale = values[0] - values[1] - slope * (times[0] - times[1]), max(past.roughness, 6 * past.std**2)
     move = move if math.isfinite(move) else 0.0
-    smooth = 0.375 / math.sqrt(scale) * (1 + move**2 / (4 * scale)) ** -2.5
+    # No model is as precise as a good PMU's own past, and that must not count against the model.
+    wide = max(scale, (LEAST_ERROR * size) ** 2)
+    smooth = 0.375 / math.sqrt(wide) * (1 + move**2 / (4 * wide)) ** -2.5
     past.moved, past.density = (
         move / math.sqrt(scale),
         math.log((1 - _WILD_SHARE) * smooth + _WILD_SHARE / span),
@@ -52,11 +60,21 @@ def _judge_move(past: Any, times: Array, values: Array, span: float) -> None:
 
 
 @inlined
-def _is_frozen(past: Any, samples: int, change: float, std: float) -> bool:
-    """Rounded or noise-free data repeats itself too, so a run is judged by how often that has happened."""
-    past.run = past.run + 1 if change == 0 else 0.0
-    past.frozen = ((past.repeats + 0.5) / (samples + 0.5)) ** past.run < _UNLIKELY
-    past.repeats += abs(change) < 1e-3 * std and not past.frozen
+def _is_stepped(past: Any, samples: int) -> bool:
+    """Whether it is stored in steps, by rounding or by a dead band. A sensor that freezes does so seldom."""
+    return past.holds > _MOST_FREEZES or past.repeats > samples / 4
+
+
+@inlined
+def _is_frozen(past: Any, samples: int, change: float, size: float) -> bool:
+    if abs(change) < 1e-12 * size:
+        past.run += 1
+        past.frozen = not _is_stepped(past, samples) and (
+            ((past.repeats + 0.5) / (samples + 0.5)) ** past.run < _UNLIKELY
+        )
+        past.repeats += not past.frozen
+    elif math.isfinite(change):
+        past.holds, past.run, past.step = past.holds + (past.run > 0), 0, min(past.step, abs(change))
     return past.frozen
 
 
@@ -73,21 +91,25 @@ def _remember(
 ) -> None:
     """`history` is (3, age): times, values with angles unwrapped, and values as they came."""
     times, values, raw = history[0], history[1], history[2]
+    past.moved, past.frozen = 0.0, False
+    if math.isnan(value) and learnt.samples:
+        return
     past.std = max(stated * math.sqrt(learnt.variance), LEAST_NOISE * size)
     if learnt.samples < noise.TAPS + 2:
         past.std = max(
             past.std,
             _FIRST_NOISE * size if not time > times[max(learnt.samples - 1, 0)] + _FIRST_TIME else 2 * stated,
         )
-    past.moved, past.frozen = 0.0, False
-    if math.isnan(value) or _is_frozen(past, max(learnt.samples - 1, 0), value - raw[0], stated):
+    if math.isnan(value) or _is_frozen(past, max(learnt.samples - 1, 0), value - raw[0], size):
         return
+    if _is_stepped(past, learnt.samples):
+        past.std = max(past.std, min(past.step, _FIRST_NOISE * size) / math.sqrt(3))
     for age in range(len(times) - 1, 0, -1):
         times[age], values[age] = times[age - 1], values[age - 1]
     is_turned = is_angle and learnt.samples > 0
     times[0], values[0], raw[0] = time, values[1] + wrapped(value - values[1]) if is_turned else value, value
     learnt.samples += 1
-    _judge_move(past, times, values, 2 * math.pi if is_angle else 2 * max(size, 1.0))
+    _judge_move(past, times, values, size, 2 * math.pi if is_angle else 2 * max(size, 1.0))
 
 
 class Phasors(NamedTuple):
@@ -125,7 +147,7 @@ def _look(
 
     A jump lasts `blur` more samples.
     """
-    jumps = 0
+    jumps = currents = 0
     for phasor in range(len(stated)):
         out.is_zero[phasor] = out.values[phasor, 0] == 0
         for part in range(2):
@@ -142,7 +164,9 @@ def _look(
             out.density[phasor, part] = past.density
         out.jumped[phasor] = max(abs(out.moved[phasor, 1]), abs(out.moved[phasor, 0])) > JUMP
         jumps += out.jumped[phasor]
-    grid_jumped = jumps >= max(_MANY * len(stated), min(4, len(stated)))
+        currents += out.jumped[phasor] and noises[2 * phasor].kind < 2
+    # The grid cannot move voltages alone.
+    grid_jumped = jumps >= max(_MANY * len(stated), min(4, len(stated))) and currents > 0.2 * jumps
     for k in range(len(pasts)):
         calm, std = noises[k].calm, _bounded(stated[k // 2, k % 2])
         if history[k, 0, 0] == time:
@@ -183,7 +207,7 @@ class Sensors:
         colour = np.zeros(len(setup.channels), int)
         for distribution, members in setup.noise.groups.values():
             colour[members] = noise.nearest_colour(distribution.correlation_time or 0.0)
-        learnt = self._noises
+        learnt, self._pasts["step"] = self._noises, np.inf
         learnt["stated_colour"] = colour[columns].ravel()
         learnt["kind"] = (2 * self.is_voltage[:, None] + [0, 1]).ravel()
         learnt["level"], learnt["variance"] = self._gains[learnt["stated_colour"], 0], 1.0

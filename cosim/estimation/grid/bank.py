@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.estimation.base import Diverged
+from cosim.estimation.events import CLEARING
 from cosim.estimation.grid.bad_data import BadData
 from cosim.estimation.grid.filter import Filter, Innovation, Samples, surprise
-from cosim.estimation.grid.hypothesis import CLEARING, Hypothesis
+from cosim.estimation.grid.hypothesis import Hypothesis
 from cosim.estimation.grid.screening import bolted_depth, depth_log_prior
 from cosim.estimation.grid.search import DEPTH_STD, Search
 

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cosim.common.types import Array
+from cosim.estimation.events import LOAD_STEP, UNEXPLAINED
 from cosim.estimation.grid.circuit import Circuit, FaultSite
 from cosim.estimation.grid.dynamics import Solution
-
-FAULT, CLEARING, LINE_TRIP, LINE_CLOSE = "fault", "fault_cleared", "line_trip", "line_close"
-UNIT_TRIP, LOAD_STEP, UNEXPLAINED = "generator_trip", "load_step", "unexplained"
 
 
 class Finding(NamedTuple):

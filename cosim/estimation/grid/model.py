@@ -75,7 +75,7 @@ class Model:
             raise InputError("faults: the grid model takes none. Make its model wrong in [assumed].")
         self.sensors = Sensors(case, setup.channels, setup.accuracy_class)
         uncertainty = Uncertainty(setup.parameter_std, setup.dispatch_std, setup.line_std, setup.exact)
-        wires = [wire for _, _, _, wire, _ in setup.signals if wire]
+        wires = [wire for _, _, _, wire, *_ in setup.signals if wire]
         with at("model"):
             self.unknowns = Unknowns(case, uncertainty, self.sensors.gain_std, wires)
         self.dynamics, self.colouring, self.turn = Dynamics(self.unknowns), colouring(setup), 0.0
@@ -89,7 +89,7 @@ class Model:
                     np.nan
                 )
         self.columns = self.sensors.chosen(present)
-        self._angles = np.flatnonzero([state == "delta" for _, _, state, _, _ in setup.signals])
+        self._angles = np.flatnonzero([state == "delta" for _, _, state, *_ in setup.signals])
 
     def align(self, frame: Frame) -> None:
         """A simulation's clock is the case's, and then nothing is turned. A real one can have any angle."""

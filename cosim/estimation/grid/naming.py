@@ -9,16 +9,8 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import listing
-from cosim.estimation.grid.hypothesis import (
-    CLEARING,
-    FAULT,
-    LINE_TRIP,
-    LOAD_STEP,
-    UNEXPLAINED,
-    UNIT_TRIP,
-    Finding,
-    Hypothesis,
-)
+from cosim.estimation.events import CLEARING, FAULT, LINE_TRIP, LOAD_STEP, UNEXPLAINED, UNIT_TRIP, line_named
+from cosim.estimation.grid.hypothesis import Finding, Hypothesis
 from cosim.estimation.grid.unknowns import Unknowns
 from cosim.pmu.channels import Channels
 
@@ -56,20 +48,12 @@ class Naming:
         self._seconds += seconds * flagged
         self._reversed += seconds * (flagged & is_reversed)
 
-    def _line(self, branch: int) -> tuple[dict[str, Any], str]:
-        network = self._unknowns.case.network
-        line, circuit = (
-            "-".join(str(network.buses[end[branch]]) for end in (network.start, network.end)),
-            int(network.circuit[branch]),
-        )
-        return {"line": line, "circuit": circuit}, f"line {line}" + f" (circuit {circuit})" * (circuit != 1)
-
     def _described(self, finding: Finding) -> tuple[dict[str, Any], str]:
         case, kind, place = self._unknowns.case, finding.kind, finding.place
         if kind in (FAULT, CLEARING):
             keys, where = {"bus": int(case.buses[place])}, f"at bus {case.buses[place]}"
             if finding.site and finding.site.branch >= 0:
-                line, title = self._line(finding.site.branch)
+                line, title = line_named(case.network, finding.site.branch)
                 keys, where = keys | line, f"on {title}, nearer to bus {case.buses[place]},"
             return keys, f"a fault {where} {'began' if kind == FAULT else 'was cleared'}"
         if kind == UNIT_TRIP:
@@ -79,7 +63,7 @@ class Naming:
             return {"bus": bus}, f"the load at or near bus {bus} changed"
         if kind == UNEXPLAINED:
             return {}, "something changed that no single event explains"
-        keys, title = self._line(place)
+        keys, title = line_named(case.network, place)
         return keys, f"{title} {'opened' if kind == LINE_TRIP else 'closed'}"
 
     @property

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.estimation.events import FAULT, LINE_CLOSE, LINE_TRIP, LOAD_STEP, UNIT_TRIP
 from cosim.estimation.grid.circuit import FaultSite, as_real
 from cosim.estimation.grid.filter import Filter, Innovation, whitening
-from cosim.estimation.grid.hypothesis import FAULT, LINE_CLOSE, LINE_TRIP, LOAD_STEP, UNIT_TRIP
 
 LOAD_STEP_STD = 0.5  # of the load
 _POSITIONS = (0.15, 0.5, 0.85)  # along a line, where a fault is first tried

@@ -11,26 +11,24 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.estimation.base import Diverged
-from cosim.estimation.grid.adaptation import more_restless, noisier
-from cosim.estimation.grid.bad_data import BadData
-from cosim.estimation.grid.circuit import Circuit
-from cosim.estimation.grid.filter import Filter, Innovation, Samples, surprise
-from cosim.estimation.grid.hypothesis import (
+from cosim.estimation.events import (
     CLEARING,
+    EVENT_PENALTY,
     FAULT,
     LINE_CLOSE,
     LINE_TRIP,
     LOAD_STEP,
     UNEXPLAINED,
     UNIT_TRIP,
-    Finding,
-    Hypothesis,
-    Switching,
 )
+from cosim.estimation.grid.adaptation import more_restless, noisier
+from cosim.estimation.grid.bad_data import BadData
+from cosim.estimation.grid.circuit import Circuit
+from cosim.estimation.grid.filter import Filter, Innovation, Samples, surprise
+from cosim.estimation.grid.hypothesis import Finding, Hypothesis, Switching
 from cosim.estimation.grid.screening import LOAD_STEP_STD, Candidate, Screen
 
-# Negative log priors. That of an event is this, and the logarithm of the number of places where it could be.
-_EVENT_COST = 10.0
+# Negative log priors.
 _CLEARING_COST = 1.0
 _AFTER_FAULT_COST = 1.0  # protection opens lines and trips units, most of all at the fault
 _UPSET_COST = 10.0
@@ -143,7 +141,7 @@ class Search:
         case, last = self._unknowns.case, next((f for f in base.findings[::-1] if f.kind == CLEARING), None)
         network, site = case.network, base.circuit.fault
         if found.kind == LINE_CLOSE:
-            return _EVENT_COST / 2
+            return EVENT_PENALTY / 2
         places = {
             FAULT: len(case.buses) + len(network.start),
             LINE_TRIP: len(network.start),
@@ -154,14 +152,14 @@ class Search:
             last.site if last and time - last.time < PROTECTION_TIME + self._filter.window else None
         )
         if not site or found.kind in (FAULT, LOAD_STEP):
-            return _EVENT_COST + anywhere
+            return EVENT_PENALTY + anywhere
         ends = (
             (network.start[found.place], network.end[found.place])
             if found.kind == LINE_TRIP
             else (case.plant_bus[found.place],)
         )
         is_there = site.bus in ends or (found.kind, found.place) == (LINE_TRIP, site.branch)
-        rare = _EVENT_COST / 2 * bool(base.circuit.fault or base.findings[-1].kind != CLEARING)
+        rare = EVENT_PENALTY / 2 * bool(base.circuit.fault or base.findings[-1].kind != CLEARING)
         return _AFTER_FAULT_COST + rare + (math.log(3) if is_there else _REMOTE_COST + anywhere)
 
     def children(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -11,27 +10,28 @@ from cosim.common.types import Array
 from cosim.devices.roles import EXCITER, GOVERNOR, INVERTER, MACHINE, SYSTEM_MVA
 from cosim.devices.standard import MODELS
 from cosim.devices.states import N_STATES, STATES
-from cosim.estimation.base import Estimate
+from cosim.estimation.base import Estimate, Source
 from cosim.estimation.grid.dynamics import Dynamics, Solution
-from cosim.grid.equations import INPUT, STATE, Variable
+from cosim.grid.equations import INPUT, PARAMETER, STATE, Variable
 from cosim.grid.equipment.case import Case
-
-Source = tuple[int, str, str, str, float]  # a unit, a role, a state or else a wire, and a factor
 
 
 def _nine_of(case: Case, unit: int) -> list[Source | None]:
     if case.is_inverter[unit]:
-        turning: list[Any] = [(unit, INVERTER, "delta", "", 1.0), (unit, INVERTER, "", "speed", 1.0)]
+        turning: list[Source] = [
+            (unit, INVERTER, "delta", "", 1.0, ""),
+            (unit, INVERTER, "", "speed", 1.0, ""),
+        ]
         return [*turning * (not case.following[unit]), *[None] * N_STATES][:N_STATES]
     if case.infinite[unit]:
         return [None] * N_STATES
-    sources: list[Source | None] = [(unit, MACHINE, name, "", 1.0) for name in STATES[:4]]
-    sources.append((unit, MACHINE, "", "field_voltage", 1.0))
+    sources: list[Source | None] = [(unit, MACHINE, name, "", 1.0, "") for name in STATES[:4]]
+    sources.append((unit, MACHINE, "", "field_voltage", 1.0, ""))
     for role, names in zip(list(MODELS)[1:], (STATES[5:7], STATES[7:]), strict=True):
         device = case.device(unit, role)
         size = device.mva / SYSTEM_MVA if device and role == GOVERNOR else 1.0
         sources += [
-            (unit, role, name, "", size) if device and device.model == MODELS[role] else None
+            (unit, role, name, "", size, "") if device and device.model == MODELS[role] else None
             for name in names
         ]
     return sources
@@ -48,7 +48,14 @@ class View:
         self._unit, slots, wires = np.zeros(len(sources), int), *np.full((2, len(sources)), -1)
         for k, source in enumerate(sources):
             if source and source[0] < case.injecting:
-                self._unit[k], role, state, wire, self._factor[k] = source
+                self._unit[k], role, state, wire, self._factor[k], parameter = source
+                if parameter:  # its unknown is a relative error
+                    slots[k] = unknowns.slot_of(PARAMETER, source[0], role, parameter)
+                    self._rest[k], self._factor[k] = (
+                        1.0,
+                        rests.get(Variable(PARAMETER, source[0], role, parameter), np.nan),
+                    )
+                    continue
                 self._rest[k] = 0.0 if wire else rests.get(Variable(STATE, source[0], role, state), np.nan)
                 slots[k] = unknowns.slot_of(STATE, source[0], role, state)
                 wires[k] = dynamics.wire_rows(wire)[source[0]] if wire else -1

@@ -19,8 +19,9 @@ from cosim.estimation.models import priors
 from cosim.estimation.models.base import Tuning
 from cosim.estimation.models.known import Known
 from cosim.estimation.models.priors import Priors
+from cosim.estimation.models.signals import Signals
 from cosim.estimation.models.slots import DELTA, ED1, OMEGA, P_REF, V_REF
-from cosim.estimation.models.stand_ins import simplifications
+from cosim.estimation.models.stand_ins import simplifications, without_controls
 from cosim.estimation.models.terminals import IM, VM, Terminals
 from cosim.estimation.models.units import Units
 from cosim.pmu.channels import wrap
@@ -37,10 +38,12 @@ class MachineBank:
 
     def __init__(self, setup: Setup, terminals: Terminals | None = None) -> None:
         self.terminals = terminals or Terminals(setup, "machine")
-        self.units = units = Units(setup.case, self.terminals.units)
-        setup.notes.extend(simplifications(setup.case, units.indices))
+        is_unknown = setup.settings.inputs == "unknown"
+        case = without_controls(setup.case) if is_unknown else setup.case
+        self.units = units = Units(case, self.terminals.units)
+        setup.notes.extend(simplifications(case, units.indices))
         self.known = Known(setup.case, units.indices, units.reported)
-        self.priors, self.tuning = Priors(setup.case, units), Tuning.of(setup, units.names)
+        self.priors, self.tuning = Priors(case, units, is_unknown), Tuning.of(setup, units.names)
         self.dt, self.gap = 0.0, False
         self.jump_variance = np.zeros(units.names.shape)
         self._rate, self._drift = setup.rate, self.priors.drift_std**2
@@ -92,6 +95,7 @@ class MachineModel:
         self._prefers_voltage = setup.settings.method == "open_loop"
         self._last_change = np.zeros(len(self.units), complex)
         self._usual_voltage = np.abs(bank.units.case_terminals[0])
+        self._signals = Signals(setup.signals, self.units, bank.units.kinds, False)
 
     def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
         bank = self._bank
@@ -183,4 +187,9 @@ class MachineModel:
         return kernel.observe(self.devices.tables(), np.ascontiguousarray(points), self._measured)
 
     def estimate(self, belief: Gaussian) -> Estimate:
-        return self._bank.known.estimate(belief.mean, belief.std)
+        known, units = self._bank.known, self.devices
+        estimate = known.estimate(belief.mean, belief.std)
+        if self._signals.rows:
+            mean = np.where(known.offline[:, None], np.nan, belief.mean)
+            self._signals.write(estimate, units.tables(), units.values, mean, belief.covariance)
+        return estimate

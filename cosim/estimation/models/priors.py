@@ -31,7 +31,7 @@ from cosim.grid.equipment.case import Case
 
 _LEAST_SIZE = 0.1  # pu; a further state is doubted in proportion to its value at rest, or to this
 _USUAL_CEILING = 5.0  # pu of Efd. Other exciters than the standard one may force ten times as hard.
-_DAMPER_TIME = 0.03  # s, a usual one
+DAMPER_TIME = 0.03  # s, a usual one
 
 
 def _table(machines: Array, values: dict[int, Array | float]) -> Array:
@@ -84,20 +84,25 @@ def jump_std(m: Array, dt: float) -> Array:
 class Priors:
     """The same three for every slot of some units. `rest` is their state at the case's operating point."""
 
-    def __init__(self, case: Case, units: Units) -> None:
+    def __init__(self, case: Case, units: Units, unknown_inputs: bool = False) -> None:
         m = self._machines = units.machines
         self.rest = units.at_rest(*units.case_terminals)
         size = np.maximum(np.abs(self.rest[:, FURTHER:]), _LEAST_SIZE)
         self._dampers = units.owned_by(MACHINE)[:, FURTHER:]
         self.start_std = np.hstack([start_std(m), np.where(self._dampers, 0.02, 0.01 * size)])
         self.drift_std = np.hstack(
-            [drift_std(m, lambda role: stood_in(case, role)[units.indices]), 1e-4 * size]
+            [
+                drift_std(
+                    m, lambda role: stood_in(case, role)[units.indices] | (unknown_inputs and role != MACHINE)
+                ),
+                1e-4 * size,
+            ]
         )
         # With Xq = X'q a two-axis machine has no q-axis winding, and E'd is zero by construction.
         self.one_axis = (m["xq"] == m["xq1"]) & ~self._dampers.any(axis=1)
 
     def jump_std(self, dt: float) -> Array:
-        flux = 0.1 * self._machines["xd1"] * min(dt / _DAMPER_TIME, 1.0)
+        flux = 0.1 * self._machines["xd1"] * min(dt / DAMPER_TIME, 1.0)
         return np.hstack([jump_std(self._machines, dt), self._dampers * flux[:, None]])
 
 

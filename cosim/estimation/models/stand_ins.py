@@ -26,6 +26,12 @@ def declared_case(case: Case) -> Case:
     return replace(case, devices=(*reduced, *(device for device in case.devices if device.declared)))
 
 
+def without_controls(case: Case) -> Case:
+    """Each machine's Efd and Tm are then inputs."""
+    kept = (d for d in case.devices if d.role == MACHINE or not case.has_rotor[d.generator])
+    return replace(case, devices=tuple(kept))
+
+
 def stood_in(case: Case, role: str) -> Array:
     """Which generators have a plain ANDES model in this role."""
     units = [device.generator for device in case.devices if device.role == role and not device.declared]

@@ -51,9 +51,12 @@ def read_polar(
 
 
 class Terminals:
-    """`units` are the generators that have all four channels, and `columns` is (unit, 4)."""
+    """`units` are the generators that have all four channels, and `columns` is (unit, 4).
 
-    def __init__(self, setup: Setup, model: str) -> None:
+    They are machines, and there must be one, unless they are to be `among` others.
+    """
+
+    def __init__(self, setup: Setup, model: str, among: Array | None = None) -> None:
         case, self._noise = setup.case, setup.noise
         buses = [f"bus{number}" for number in case.buses[case.generator_bus]]
         found, self._rectangular = [], np.zeros((len(buses), 2), bool)
@@ -66,7 +69,11 @@ class Terminals:
             found.append(np.where(self._rectangular[:, phasor, None], other, polar))
         columns = np.hstack(found)
         covered = columns.min(axis=1) >= 0
-        self.units = np.flatnonzero(covered & case.has_rotor)
+        self.units = np.flatnonzero(covered & (case.has_rotor if among is None else among))
+        self.columns, self._rectangular = columns[self.units], self._rectangular[self.units]
+        self._least_current = NO_CURRENT * case.rating[self.units]
+        if among is not None:
+            return
         if not case.has_rotor.any():
             raise InputError(f"it estimates machines, and {case.name} has none. Give estimators = [].")
         if not self.units.size:
@@ -86,8 +93,6 @@ class Terminals:
                 f"{listing(missed)} not estimated: no terminal voltage and current are measured. "
                 'With model = "grid", every generator is.'
             )
-        self.columns, self._rectangular = columns[self.units], self._rectangular[self.units]
-        self._least_current = NO_CURRENT * case.machines["rating"][self.units]
 
     def read(self, frame: Frame) -> tuple[Array, Array]:
         """The values and their standard deviations, (unit, 4)."""

@@ -7,6 +7,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.devices.playback import Tables
 from cosim.devices.roles import MACHINE as MACHINE_ROLE
 from cosim.estimation.base import Setup
 from cosim.estimation.faults import ModelFaults
@@ -14,24 +15,34 @@ from cosim.estimation.models import priors
 from cosim.estimation.models.machine import LOST, MachineBank
 from cosim.estimation.models.slots import DELTA, ED1, EFD, EQ1, I_D, I_Q, OMEGA, P_REF, TURBINE, V_REF
 from cosim.estimation.models.terminals import VM
-from cosim.estimation.robust import bank, setting, stories
-from cosim.estimation.robust.branching import BRANCH, N_COURSES
+from cosim.estimation.models.units import Values
+from cosim.estimation.robust import bank, fault_modes, setting
+from cosim.estimation.robust.branching import BRANCH, N_TRANSITIONS
 from cosim.estimation.robust.correction import WIDEST_THETA_STD
-from cosim.estimation.robust.hypothesis import ACCOUNT, BEND, COLOUR, ERROR, RATE, SLOTS, row_length, view
+from cosim.estimation.robust.hypothesis import (
+    BEND,
+    COLOUR,
+    ERROR,
+    RATE,
+    SLOTS,
+    TRACK,
+    Hypothesis,
+    row_length,
+    view,
+)
 from cosim.estimation.robust.measurement import rows_length
-from cosim.estimation.robust.parameters import Doubted
+from cosim.estimation.robust.parameters import Parameters
 from cosim.estimation.robust.setting import Constants, Scratch, Setting
 from cosim.pmu.channels import wrap
 from cosim.pmu.frames import Frame
 
 LEAST_THETA_STD = 0.001  # of a model that is said to be exact, so that data can overrule it
 _TRANSFORMER_ANGLE = 0.008  # rad in δ for each unit of accuracy class, which no machine can show
-_JAR = 0.25  # of X'd: the doubt in the reactance behind a jump that did not fit the model's
 # The most process noise that may be learnt, in √s. Powers are shares of the rating.
-_LOOSEST_POWER, _LOOSEST_FLUX, _LOOSEST_FIELD, _LOOSEST_REFERENCE = 0.1, 0.1, 1.0, 0.02
-_START_RATE, _START_BEND = 0.3, 2.0  # of the current, in ratings a second and a second squared
+_MOST_POWER, _MOST_FLUX, _MOST_FIELD, _MOST_REFERENCE = 0.02, 0.1, 1.0, 0.02
+_START_RATE = 0.3  # of the current, in ratings a second
 CONSTANTS = Constants()
-_catalogue = cache(stories.catalogue)
+_catalogue = cache(fault_modes.catalogue)
 
 
 class Filters:
@@ -41,22 +52,23 @@ class Filters:
         self.model = model = MachineBank(setup)
         units, count = model.units, len(model.units.indices)
         self._faults = ModelFaults(setup, units.names, units.machines, units.indices, units)
-        self._doubted, self._constants = Doubted(units), units.tables().constants[:0]
+        self.parameters, self._constants = Parameters(units), units.tables().constants[:0]
         self._window = setup.window_length
         self.samples = machines = np.zeros(count, setting.MACHINE)
-        machines["parameters"], machines["xq"] = self._doubted.counts, self._doubted.xq
-        machines["rating"] = units.machines["rating"]
+        machines["parameters"], machines["xq"] = self.parameters.counts, self.parameters.xq
+        machines["own_parameters"] = self.parameters.of_machines
+        machines["rating"], machines["field_time"] = units.machines["rating"], units.machines["Td10"]
         machines["usual_voltage"] = np.abs(units.case_terminals[0])
-        machines["theta_std"] = np.clip(setup.parameter_std, LEAST_THETA_STD, WIDEST_THETA_STD)
+        machines["theta_std"] = np.clip(setup.parameter_std, LEAST_THETA_STD, 1.5 * WIDEST_THETA_STD)
         machines["transformer_std"] = _TRANSFORMER_ANGLE * setup.accuracy_class
-        n, p = SLOTS + units.width, self._doubted.most
+        n, p = SLOTS + units.width, self.parameters.most
         self._banks = bank.Banks(
-            np.zeros((count, bank.KEPT), ACCOUNT), np.zeros((count, bank.KEPT, row_length(n, p)))
+            np.zeros((count, bank.KEPT), TRACK), np.zeros((count, bank.KEPT, row_length(n, p)))
         )
         self._tree = bank.Tree(
-            np.zeros(bank.KEPT, ACCOUNT),
-            np.zeros((bank.KEPT, N_COURSES, row_length(n, p))),
-            np.zeros((bank.KEPT, N_COURSES, rows_length(n, p))),
+            np.zeros(bank.KEPT, TRACK),
+            np.zeros((bank.KEPT, N_TRANSITIONS, row_length(n, p))),
+            np.zeros((bank.KEPT, N_TRANSITIONS, rows_length(n, p))),
             np.zeros(rows_length(n, p)),
             np.zeros(len(_catalogue()[0]), BRANCH),
         )
@@ -70,17 +82,21 @@ class Filters:
         )
         self._by_state, self._dt = np.zeros((count, setting.N_TRAITS, n)), np.nan
         self._by_state[:, setting.FORCED_FACTOR] = 1
-        self._by_state[:, setting.JOLT, SLOTS:] = model.priors.start_std**2
-        self._by_state[model.priors.one_axis, setting.JOLT, SLOTS + ED1] = 0
-        jar = _JAR * units.machines["xd1"][:, None]
-        self._by_state[:, setting.JAR, [SLOTS + EQ1, SLOTS + ED1]] = jar**2
+        self._by_state[:, setting.RESET_NOISE, SLOTS:] = model.priors.start_std**2
+        self._by_state[model.priors.one_axis, setting.RESET_NOISE, SLOTS + ED1] = 0
+        machines["reactances"] = np.column_stack([units.machines["xd1"], units.machines["xq1"]])
         self._unknown = np.full(units.names.shape, np.nan)
         self._last, self._started = self._blank(), False
 
     def _blank(self) -> bank.Result:
         count, unknown = len(self.samples), self._unknown
         return bank.Result(
-            unknown.copy(), unknown.copy(), np.zeros((count, 4)), unknown[:, 0].copy(), np.zeros(count, bool)
+            unknown.copy(),
+            unknown.copy(),
+            np.zeros((count, 4)),
+            unknown[:, 0].copy(),
+            np.zeros(count),
+            np.zeros((count, 2)),
         )
 
     def forget(self) -> None:
@@ -111,12 +127,16 @@ class Filters:
         model, m = self.model, self.model.units.machines
         self._by_state[:, setting.PROCESS_NOISE, SLOTS:] = model.variance()
         self._by_state[:, setting.JUMP_NOISE, SLOTS:] = model.jump_variance
-        loosest, power = _LOOSEST_FLUX * model.units.owned_by(MACHINE_ROLE), _LOOSEST_POWER * m["rating"]
-        loosest[:, DELTA], loosest[:, OMEGA] = 0.0, power / (2 * m["H"])
-        loosest[:, EFD], loosest[:, V_REF] = _LOOSEST_FIELD, _LOOSEST_REFERENCE
-        loosest[:, TURBINE] = loosest[:, P_REF] = power
-        self._by_state[:, setting.LOOSEST, SLOTS:] = loosest**2 * self._dt
-        self._by_state[:, setting.LOOSEST, RATE:COLOUR] = np.inf
+        most, power = _MOST_FLUX * model.units.owned_by(MACHINE_ROLE), _MOST_POWER * m["rating"]
+        most[:, DELTA], most[:, OMEGA] = 0.0, power / (2 * m["H"])
+        most[:, EQ1], most[:, ED1] = (
+            2 * _MOST_FLUX,
+            0.0,
+        )  # no input drives E'd, and noise there would let δ go
+        most[:, EFD], most[:, V_REF] = _MOST_FIELD, _MOST_REFERENCE
+        most[:, TURBINE] = most[:, P_REF] = power
+        self._by_state[:, setting.MOST_NOISE, SLOTS:] = most**2 * self._dt
+        self._by_state[:, setting.MOST_NOISE, RATE:COLOUR] = np.inf
 
     def step(self, idle: Array) -> bank.Result:
         """Machines that are `idle` are not estimated."""
@@ -129,12 +149,38 @@ class Filters:
             if (chosen := (~is_held & is_usable | (hypotheses == 0) | model.gap) & ~idle).any():
                 self._start(chosen)
         if self._constants is not (tables := model.units.tables()).constants:
-            self._constants, self._by_parameter = tables.constants, self._doubted.of_constants()
+            self._constants, self._by_parameter = tables.constants, self.parameters.of_constants()
         speed_limit = priors.speed_limit(model.units.machines, self._last.mean, model.dt)
         given = tables, model.units.records, self.samples, self._by_state, speed_limit, self._by_parameter
         whole, self._last = Setting(CONSTANTS, *given, *_catalogue(), model.dt, self._window), self._blank()
         bank.step(whole, self._banks, self._tree, self._last, self._scratch)
         return self._last
+
+    def best(self, k: int) -> Hypothesis:
+        """Machine k's likeliest, at the last step."""
+        return view(
+            self._banks.rows[k, 0],
+            SLOTS + int(self.model.units.records["width"][k]),
+            int(self.parameters.counts[k]),
+        )
+
+    def joint(self, machines: list[int]) -> tuple[Tables, Values, Array, Array, Values]:
+        """What `Signals` reads: the learnt parameters, and these machines' covariance of their slots and then θ."""
+        units, seeds = self.model.units, self.parameters.seeds()
+        count, width, size = len(self.samples), units.width, units.width + self.parameters.most
+        covariance, centre = np.zeros((count, size, size)), np.zeros((count, size - width))
+        for k in machines:
+            h = self.best(k)
+            n, p = len(h.mean) - SLOTS, len(h.theta)
+            slopes = np.eye(size, p, -width)
+            slopes[:n], centre[k, :p] = h.sensitivity[:, SLOTS:].T, h.centre
+            covariance[k] = slopes @ h.theta_covariance @ slopes.T
+            covariance[k, :n, :n] += h.covariance[SLOTS:, SLOTS:]
+        values = units.values | {
+            key: units.values[key] + np.sum(own * centre, axis=1) for key, own in seeds.items()
+        }
+        seeds = {key: np.hstack([np.zeros((count, width)), own]) for key, own in seeds.items()}
+        return units.tables(), values, self._last.mean, covariance, seeds
 
     @cached_property
     def _delta_variances(self) -> Array:
@@ -146,20 +192,21 @@ class Filters:
         """From this frame, as if at rest: at the first, after a gap, or once the angle is lost."""
         model, values = self.model, self.samples["value"]
         fresh = model.fresh(values, chosen, first=not self._started)
-        slopes = self._doubted.of_rest(*model.starting_phasors(values)[:2])
+        slopes = self.parameters.of_rest(*model.starting_phasors(values)[:2])
         last, self._started = np.nan_to_num(self._last.mean[:, DELTA]), True
         fresh.mean[:, DELTA] = last + wrap(fresh.mean[:, DELTA] - last)
-        for k in np.flatnonzero(chosen):
-            machine, account = self.samples[k], self._banks.accounts[k, :1]
+        for k in np.flatnonzero(chosen).tolist():
+            machine, track = self.samples[k], self._banks.tracks[k, :1]
             width = int(model.units.records["width"][k])
-            self._banks.rows[k, 0], account[:], machine["hypotheses"] = 0.0, np.zeros(1, ACCOUNT), 1
-            account["theta_std"], account["since_jump"] = machine["theta_std"], np.inf
-            account["usual_current"] = fresh.mean[k, [I_D, I_Q]]
-            h = view(self._banks.rows[k, 0], SLOTS + width, int(machine["parameters"]))
+            self._banks.rows[k, 0], track[:], machine["hypotheses"] = 0.0, np.zeros(1, TRACK), 1
+            track["since_jump"] = np.inf
+            track["usual_current"] = fresh.mean[k, [I_D, I_Q]]
+            h = self.best(k)
             variance = np.zeros(len(h.mean))
             variance[RATE:BEND] = (_START_RATE * machine["rating"]) ** 2
-            variance[BEND:COLOUR] = (_START_BEND * machine["rating"]) ** 2
+            variance[BEND:COLOUR] = (_START_RATE * CONSTANTS.swing_frequency * machine["rating"]) ** 2
             variance[COLOUR:ERROR], variance[SLOTS:] = 1.0, fresh.std[k, :width] ** 2
             h.mean[SLOTS:], h.covariance[:] = fresh.mean[k, :width], np.diag(variance)
+            h.prior_std[:] = machine["theta_std"]
             h.theta_covariance[:] = machine["theta_std"] ** 2 * np.eye(len(h.theta))
             h.sensitivity[:, SLOTS:] = slopes[k, : len(h.theta), :width]

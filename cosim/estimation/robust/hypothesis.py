@@ -17,23 +17,24 @@ from cosim.common.types import Array
 # faulty phasor's errors of gain and phase with their rates. The unit's own slots follow, from SLOTS on.
 RATE, BEND, COLOUR, ERROR, DRIFT, SLOTS = 0, 2, 4, 8, 10, 12
 
-ACCOUNT = np.dtype(
+# What a hypothesis keeps beside its filter.
+TRACK = np.dtype(
     [
-        ("story", np.int64),
+        ("mode", np.int64),
         ("score", float),  # its log odds against the best
         ("unseen", float),  # the frames in a row that have had neither phasor
         ("since_jump", float),  # s since the current last jumped
         ("usual_current", float, 2),  # Id and Iq, averaged
-        ("swing", float),  # the recent peak of the current's departure from that, squared, over its noise
-        ("theta_std", float),  # of θ's prior, as the data have revised it
-        ("doubt", float),  # the least that it may be: what was stated, or what the process noise amounts to
-        ("unease", float),  # the largest of the persistences, squared
+        ("swing", float),  # the recent peak of the current's departure from that, squared
         (
-            "trouble",
+            "strain",
             float,
-        ),  # from 0 to 1: how far it has lately lacked data, distrusted it or fitted it badly
+        ),  # the relative error of the machine's own model, where that is more than was stated
+        ("worst_trend", float),  # squared
+        ("trouble", float),  # from 0 to 1: how far it has lately lacked data, or fitted it badly
+        ("unexplained", float, 2),  # the moving averages of the corrections of E'q and ω, a second
         ("misfit", float),
-        ("credit", float),  # what the network's odds on its offer have added to the score
+        ("credit", float),  # what the network's odds on its pseudo-measurement have added to the score
     ],
     align=True,
 )
@@ -43,25 +44,26 @@ class Hypothesis(NamedTuple):
     """Views of one row of numbers."""
 
     mean: Array
-    persistence: Array  # by state: how far its corrections have leant one way, in standard deviations
-    looseness: Array  # by state: the process noise that it has learnt, as a variance a frame
+    trend: Array  # by state: the moving average of its corrections, in standard deviations
+    added_noise: Array  # by state: the process noise that it has learnt, as a variance a frame
     covariance: Array
     theta: Array
     centre: Array  # the θ at which the model is linearised
+    prior_std: Array  # of θ
     theta_covariance: Array
     sensitivity: Array  # (parameter, state)
 
 
 @inlined
 def row_length(states: int, parameters: int) -> int:
-    return states * (3 + states) + parameters * (2 + parameters + states)
+    return states * (3 + states) + parameters * (3 + parameters + states)
 
 
 @leaf
 def view(row: Array, n: int, p: int) -> Hypothesis:
     """For `n` states and `p` parameters."""
     second = n * (3 + n)
-    last = second + p * (2 + p)
+    last = second + p * (3 + p)
     return Hypothesis(
         row[:n],
         row[n : 2 * n],
@@ -69,7 +71,8 @@ def view(row: Array, n: int, p: int) -> Hypothesis:
         row[3 * n : second].reshape((n, n)),
         row[second : second + p],
         row[second + p : second + 2 * p],
-        row[second + 2 * p : last].reshape((p, p)),
+        row[second + 2 * p : second + 3 * p],
+        row[second + 3 * p : last].reshape((p, p)),
         row[last : last + p * n].reshape((p, n)),
     )
 

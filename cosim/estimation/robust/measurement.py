@@ -12,17 +12,17 @@ from cosim.devices import playback
 from cosim.estimation.filters.sequential import dot, times
 from cosim.estimation.models.slots import DELTA
 from cosim.estimation.models.terminals import IA, IM, VA, VM, wrapped
+from cosim.estimation.robust.fault_modes import PSEUDO
 from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis
 from cosim.estimation.robust.prediction import seed, state_of
 from cosim.estimation.robust.setting import Scratch, Setting
-from cosim.estimation.robust.stories import REPLACED
 
 _WHITE_SHARE = 0.02  # of the fresh noise in a sample, kept out of the state so that R is never zero
 _LEAST_SIZE = 1e-4  # pu; a smaller phasor has no angle to speak of
 
 
 class Rows(NamedTuple):
-    """By channel. `value` is the true phasors' prediction, or in a story's rows the innovation."""
+    """By channel. `value` is the true phasors' prediction, or in a mode's rows the innovation."""
 
     value: Array
     noise: Array
@@ -67,8 +67,8 @@ def linearise(s: Setting, k: int, h: Hypothesis, rows: Rows, scratch: Scratch) -
 
 
 @leaf
-def as_told(machine: Any, story: Any, h: Hypothesis, true: Rows, out: Rows) -> None:
-    """The innovations and their derivatives, with the noise and the errors that this story puts on the phasors."""
+def under_mode(machine: Any, mode: Any, h: Hypothesis, true: Rows, out: Rows) -> None:
+    """The innovations and their derivatives, with the noise and the errors that this mode puts on the phasors."""
     for row in range(4):
         value, std, expected, is_angle = (
             machine.value[row],
@@ -76,16 +76,16 @@ def as_told(machine: Any, story: Any, h: Hypothesis, true: Rows, out: Rows) -> N
             true.value[row],
             row in (VA, IA),
         )
-        gain = 1 + h.mean[ERROR] if story.wrong[row] and not is_angle else 1.0
+        gain = 1 + h.mean[ERROR] if mode.wrong[row] and not is_angle else 1.0
         out.by_state[row] = 0.0
         out.by_parameter[row] = 0.0
         add(out.by_state[row], gain, true.by_state[row])
         add(out.by_parameter[row], gain, true.by_parameter[row])
-        if story.wrong[row]:
+        if mode.wrong[row]:
             out.by_state[row, ERROR + is_angle] = 1.0 if is_angle else expected
             expected += out.by_state[row, ERROR + is_angle] * h.mean[ERROR + is_angle]
-        if story.kind == REPLACED and row >= IM:
-            value, out.noise[row] = machine.offer[row - IM], machine.offer_std[row - IM] ** 2
+        if mode.kind == PSEUDO and row >= IM:
+            value, out.noise[row] = machine.pseudo[row - IM], machine.pseudo_std[row - IM] ** 2
         else:
             out.by_state[row, COLOUR + row] = std
             expected += std * h.mean[COLOUR + row]
@@ -95,11 +95,15 @@ def as_told(machine: Any, story: Any, h: Hypothesis, true: Rows, out: Rows) -> N
 
 
 @inlined
-def straighten(innovation: Array, expected: Array, junk: Array) -> None:
+def straighten(innovation: Array, expected: Array, outlier: Array) -> None:
     """Take a whole phasor's innovation along and across its prediction, in which form it is linear in the current."""
     for row in (VM, IM):
         size, turn = expected[row] + innovation[row], innovation[row + 1]
-        if math.isfinite(size + turn) and not (junk[row] or junk[row + 1]) and expected[row] > _LEAST_SIZE:
+        if (
+            math.isfinite(size + turn)
+            and not (outlier[row] or outlier[row + 1])
+            and expected[row] > _LEAST_SIZE
+        ):
             innovation[row] = size * math.cos(turn) - expected[row]
             innovation[row + 1] = size * math.sin(turn) / expected[row]
 
@@ -131,16 +135,16 @@ def expected_spread(h: Hypothesis, rows: Rows, out: Array, scratch: Scratch) -> 
 
 @leaf
 def likelihood(
-    machine: Any, junk: Array, blamed: Array, rows: Rows, spread: Array, freedom: float, scratch: Scratch
+    machine: Any, outlier: Array, blamed: Array, rows: Rows, spread: Array, freedom: float, scratch: Scratch
 ) -> tuple[float, float]:
-    """The samples' log density, and the squared innovation of those that are not junk. It uses up `spread`."""
+    """The samples' log density, and the squared innovation of those that are not outlier. It uses up `spread`."""
     left, density, squares, determinant, used = scratch.vectors[0, :4], 0.0, 0.0, 1.0, 0
     copy(left, rows.value)
     straighten(left, rows.expected, blamed)
     for row in range(4):
         if math.isnan(rows.value[row]):
             continue
-        if junk[row]:
+        if outlier[row]:
             density += machine.density[row]
             continue
         used += 1

@@ -20,7 +20,7 @@ class Opening:
         self._frames: list[tuple[Frame, Array, Array]] = []
 
     def retake(self, frame: Frame, idle: Array, is_calm: bool) -> None:
-        """Call it when the samples are in, before the step. A jump or a doubtful sample ends the opening."""
+        """Call it when the samples are in, before the step. A jump or a flagged sample ends the opening."""
         if self._is_over:
             return
         filters, now = self._filters, self._filters.samples.copy()

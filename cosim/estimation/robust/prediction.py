@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 from cosim.common.compile import inlined, leaf
 from cosim.common.loops import add, copy
 from cosim.common.runge_kutta import steps_of
@@ -11,7 +9,6 @@ from cosim.common.types import Array
 from cosim.devices import playback
 from cosim.estimation.filters.sequential import propagate, times
 from cosim.estimation.models.slots import DELTA, I_D, I_Q
-from cosim.estimation.models.terminals import IA, VA
 from cosim.estimation.robust.hypothesis import BEND, COLOUR, DRIFT, ERROR, RATE, SLOTS, Hypothesis
 from cosim.estimation.robust.setting import (
     FORCED_FACTOR,
@@ -128,22 +125,16 @@ def _add_integrated(
 def _add_process_noise(s: Setting, k: int, h: Hypothesis, before: Array) -> None:
     c, machine, traits = s.constants, s.machines[k], s.by_state[k]
     for row in range(len(h.mean)):
-        h.covariance[row, row] += traits[PROCESS_NOISE, row] + h.looseness[row]
+        h.covariance[row, row] += traits[PROCESS_NOISE, row] + h.added_noise[row]
     for row in range(SLOTS + DELTA + 1, len(h.mean)):
         h.covariance[row, row] += (c.step_error * (h.mean[row] - before[row])) ** 2
-    if math.isnan(machine.value[VA]) and math.isnan(
-        machine.value[IA]
-    ):  # the current may take any path meanwhile
-        unknown = h.covariance[CURRENT, CURRENT] + h.covariance[CURRENT + 1, CURRENT + 1]
-        for row in range(SLOTS, CURRENT):
-            h.covariance[row, row] += c.unseen_path * traits[JUMP_NOISE, row] * unknown
     for channel in range(4):
         h.covariance[COLOUR + channel, COLOUR + channel] += 1 - machine.correlation[channel] ** 2
     jerk, pitch = 0.0, _swing_frequency(s)
     for axis in range(2):
         jerk += (pitch**2 * h.mean[RATE + axis]) ** 2 + (pitch * h.mean[BEND + axis]) ** 2
     for axis in range(2):
-        _add_integrated(h, (CURRENT + axis, RATE + axis, BEND + axis), 3, jerk / 2 * c.jerk_time, s.dt)
+        _add_integrated(h, (CURRENT + axis, RATE + axis, BEND + axis), 3, jerk / 2 * c.transient_time, s.dt)
         _add_integrated(
             h, (CURRENT + axis, RATE + axis, BEND + axis), 2, (c.wander * machine.rating) ** 2, s.dt
         )
@@ -200,9 +191,12 @@ def add_jump(
     for row in range(SLOTS, n):
         effect[row] *= steps**2 if row == SLOTS + DELTA else steps
     add(h.mean, 0.5, effect)
+    # A current that was moving fast already has been smeared by a window, which leaves no instant in doubt.
+    earlier = (before[RATE] ** 2 + before[RATE + 1] ** 2) * (s.dt / s.constants.smear) ** 2
+    sharpness = size / (size + earlier + 1e-30)
     h.mean[SLOTS + DELTA] -= effect[SLOTS + DELTA] / 6  # it is a second integral, so a third reaches it
     for row in range(n):
-        add(h.covariance[row], effect[row] / 12, effect)
+        add(h.covariance[row], sharpness * effect[row] / 12, effect)
         h.covariance[row, row] += s.by_state[k, JUMP_NOISE, row] * size * steps**2
     h.mean[CURRENT] += jump_d
     h.mean[CURRENT + 1] += jump_q
@@ -210,4 +204,4 @@ def add_jump(
     for axis in range(2):
         h.covariance[CURRENT + axis, CURRENT + axis] += size
         h.covariance[RATE + axis, RATE + axis] += size * pace**2
-        h.covariance[BEND + axis, BEND + axis] += size * (pace * s.constants.jump_bend) ** 2
+        h.covariance[BEND + axis, BEND + axis] += size * (pace * s.constants.swing_frequency) ** 2

@@ -15,7 +15,7 @@ from cosim.common.compile import compiled, inlined
 from cosim.common.types import Array
 
 MOST = 4  # suspects at once
-END_COST = 3.0
+END_PENALTY = 3.0
 _FAINTEST = 4.0  # the power of the smallest free size that is looked for, over that of the noise
 _LEARNING, _NEW_SIZE = 0.1, 16.0  # a usual size moves by this share of a change, or all of one of this power
 _STALE = 4.0  # the log likelihood ratio that an unlearnt error of the loads may show in every frame
@@ -71,7 +71,7 @@ def _weigh_candidates(evidence: Evidence, usual: Array, least: Array, out: Weigh
             match += part.conjugate() * out.residual[row]
         out.power[k] = power + _UNSEEN * least[k] + 1e-12
         if out.power[k] > 2 * power:
-            out.likelihood[k] -= END_COST
+            out.likelihood[k] -= END_PENALTY
             continue
         size = match / power
         out.likelihood[k] += _ratio(power, size, usual[k], evidence.size_variance[k])
@@ -83,7 +83,7 @@ def _weigh_candidates(evidence: Evidence, usual: Array, least: Array, out: Weigh
         )
 
 
-class Inquiry:
+class Isolation:
     """It keeps the log odds of the `leader`, and of every set that is one candidate more, fewer or different."""
 
     def __init__(self) -> None:
@@ -111,14 +111,14 @@ class Inquiry:
             _weigh_candidates(evidence, self._usual[suspects], known[()].power, known[suspects])
         return known[suspects]
 
-    def _neighbours(self, costs: Array, most: int) -> Iterator[tuple[Suspects, Array]]:
-        """The sets to which a candidate may be added, and minus the cost of getting to each from the leader."""
-        entry = -costs
+    def _neighbours(self, penalties: Array, most: int) -> Iterator[tuple[Suspects, Array]]:
+        """The sets to which a candidate may be added, and minus the penalty for getting to each from the leader."""
+        entry = -penalties
         for suspect in self.leader:
             entry[suspect] = -np.inf
-        yield self.leader, entry if len(self.leader) < most else np.where(costs, -np.inf, 0.0)
+        yield self.leader, entry if len(self.leader) < most else np.where(penalties, -np.inf, 0.0)
         for suspect in self.leader:
-            exchange = entry - END_COST
+            exchange = entry - END_PENALTY
             exchange[suspect] = 0.0
             yield tuple(other for other in self.leader if other != suspect), exchange
 
@@ -128,10 +128,10 @@ class Inquiry:
         share = (np.abs(weighed.directions @ basis.conj()) ** 2).sum(axis=1) / weighed.power
         weighed.likelihood[:-1] -= _STALE * share
 
-    def hear(self, evidence: Evidence, costs: Array, held: list[int]) -> Weighed:
+    def update(self, evidence: Evidence, penalties: Array, held: list[int]) -> Weighed:
         """Returns what the leader leaves.
 
-        `costs` are those of each candidate's beginning now, and a last of zero. Nothing is being learnt along the
+        `penalties` are those of each candidate's beginning now, and a last of zero. Nothing is being learnt along the
         directions of the `held` candidates.
         """
         known, priors, paid = dict[Suspects, Weighed](), dict(self._scores), 0.0
@@ -139,13 +139,13 @@ class Inquiry:
             self._discount(self._weigh(self.leader, evidence, known), evidence.directions[held])
         for _ in range(MOST):
             scores = {}
-            for base, entry in self._neighbours(costs, min(MOST, (len(evidence.residual) + 1) // 2)):
+            for base, entry in self._neighbours(penalties, min(MOST, (len(evidence.residual) + 1) // 2)):
                 priors[base] = np.maximum(priors.get(base, -np.inf), entry + paid)
                 scores[base] = priors[base] + self._weigh(base, evidence, known).likelihood
             if len(scores) > 1:
                 base = max(scores, key=lambda base: scores[base].max())
             added, was = int(scores[base].argmax()), self.leader
-            self.leader, paid = self.with_added(base, added, len(costs) - 1), priors[base][added]
+            self.leader, paid = self.with_added(base, added, len(penalties) - 1), priors[base][added]
             if self.leader == was:
                 break
         self._scores = {each: score - scores[base][added] for each, score in scores.items()}
@@ -174,7 +174,7 @@ class Inquiry:
             marked |= score[:-1] > odds
         return marked
 
-    def leaning(self, suspects: Suspects) -> Array:
+    def usual_power(self, suspects: Suspects) -> Array:
         """The square of each candidate's usual size, beside these suspects."""
         return np.abs(self._usual[suspects]) ** 2
 
