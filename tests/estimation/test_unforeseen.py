@@ -25,13 +25,13 @@ def angle_error(found, truth):
     return float(np.sqrt(((found.data.estimate[0] - truth.truth.values)[25:, :, 0] ** 2).mean()))
 
 
-@pytest.mark.parametrize("name", [name for name in unforeseen.NAMED if "saturation" not in name])
+@pytest.mark.parametrize("name", unforeseen.NAMED)
 def test_it_is_near_a_loose_ukf(name):
     """One run, so looser than the medians of the study."""
     trial = unforeseen.named("ieee39", name, 2)
     own, ukf = trial.scores({}), trial.scores(LOOSE_UKF)
     assert own["delta"] < 1.4 * ukf["delta"] and own["omega"] < 2 * ukf["omega"]
-    assert own["held unwarned"] > 0.6
+    assert own["held unwarned"] > 0.6 and own["held"] > 0.6
 
 
 def test_a_draw_has_several_errors_and_repeats():

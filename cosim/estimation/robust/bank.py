@@ -14,7 +14,7 @@ from cosim.estimation.models.slots import DELTA, REPORTED
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
-from cosim.estimation.robust.correction import WIDEST_THETA_STD, correct
+from cosim.estimation.robust.correction import WIDEST_THETA_STD, correct, standard_score
 from cosim.estimation.robust.fault_modes import NO_FAULT, PSEUDO, STEADY
 from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, row_length, view
 from cosim.estimation.robust.measurement import linearise, rows_view, under_mode
@@ -192,6 +192,26 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
 
 
 @leaf
+def _pool_xq(s: Setting, banks: Banks) -> None:
+    """An error of the model that all machines share, such as saturation, shows too faintly in any one Xq.
+
+    So their standard scores are summed (Stouffer). If that refutes the priors, no machine's model is trusted.
+    """
+    total, count = 0.0, 0
+    for k in range(len(s.machines)):
+        machine = s.machines[k]
+        if machine.hypotheses and machine.xq >= 0:
+            h = by_reference(view(banks.rows[k, 0], SLOTS + s.units[k].width, machine.parameters))
+            score = standard_score(h, machine.xq)
+            total, count = total + min(max(score, -SIGNIFICANT), SIGNIFICANT), count + 1
+    if total**2 > s.constants.refutation * count:
+        for k in range(len(s.machines)):
+            for j in range(s.machines[k].hypotheses):
+                track = banks.tracks[k, j]
+                track.strain = max(track.strain, WIDEST_THETA_STD - s.machines[k].theta_std)
+
+
+@leaf
 def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -> None:
     for k in range(len(s.machines)):
         machine = s.machines[k]
@@ -206,6 +226,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
         _prune(s, k, tree, banks, n, p, scratch)
         if machine.hypotheses:
             _combine(s, k, banks, n, p, out, scratch)
+    _pool_xq(s, banks)
 
 
 @compiled

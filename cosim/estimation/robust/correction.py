@@ -64,6 +64,13 @@ def _excitation(s: Setting, k: int, track: Any, h: Hypothesis) -> float:
 
 
 @inlined
+def standard_score(h: Hypothesis, j: int) -> float:
+    """A parameter's estimate, over the standard deviation that it would have if its prior were right."""
+    variance = h.prior_std[j] ** 2 - h.theta_covariance[j, j]
+    return h.theta[j] / math.sqrt(variance) if variance > 1e-9 * h.prior_std[j] ** 2 else 0.0
+
+
+@inlined
 def _revise_prior(s: Setting, k: int, h: Hypothesis, weight: float, scratch: Scratch) -> None:
     """Let old evidence fade, and free the parameter whose prior the data refute most clearly, if they refute any."""
     c, p = s.constants, len(h.theta)
@@ -71,10 +78,9 @@ def _revise_prior(s: Setting, k: int, h: Hypothesis, weight: float, scratch: Scr
     for j in range(p):
         add(h.theta_covariance[j], -fading, h.theta_covariance[j])
         h.theta_covariance[j, j] += fading * h.prior_std[j] ** 2
-        # Were the prior right, this would be the variance of the estimate.
-        expected = max(h.prior_std[j] ** 2 - h.theta_covariance[j, j], 1e-9 * h.prior_std[j] ** 2)
-        if h.theta[j] ** 2 > most * expected and h.prior_std[j] < WIDEST_THETA_STD and j != s.machines[k].xq:
-            worst, most = j, h.theta[j] ** 2 / expected
+        squared = standard_score(h, j) ** 2
+        if squared > most and h.prior_std[j] < WIDEST_THETA_STD and j != s.machines[k].xq:
+            worst, most = j, squared
     if worst >= 0:  # a change of prior is a measurement that θ is zero, with a negative variance
         slope = scratch.vectors[0, :p]
         slope[:] = 0.0
