@@ -46,7 +46,8 @@ def _dots(axes: Any, groups: dict[str, pd.DataFrame], rows: str, column: str, ti
 
 
 def models(folder: Path) -> None:
-    groups = {case: pd.read_csv(folder / f"models-{case}.csv") for case in CASES}
+    files = {case: folder / f"models-{case}.csv" for case in CASES}
+    groups = {case: pd.read_csv(file) for case, file in files.items() if file.exists()}
     with paper_figure(3.8) as figure:
         for axes, (state, symbol) in zip(figure.subplots(1, 2, sharey=True), SYMBOLS.items(), strict=True):
             _dots(axes, groups, "condition", f"{state} ratio", [0.25, 0.5, 1, 2])
