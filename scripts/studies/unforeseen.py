@@ -69,7 +69,7 @@ class Trial:
         own["devices"] += [table | {"generator": name} for _, name in sorted(new)]
 
     def scenario(self, changes: Keys) -> cosim.Scenario:
-        keys = events(self.case, self.seed) | {"duration": DURATION, "estimators": []}
+        keys: Keys = events(self.case, self.seed) | {"duration": DURATION, "estimators": []}
         more = {"events": [*keys["events"], *changes.get("events", [])]}
         return cosim.Scenario(**merged(keys, changes | more))
 

@@ -10,7 +10,7 @@ from cosim.common.loops import copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.filters.sequential import dot, times
-from cosim.estimation.models.slots import DELTA, REPORTED
+from cosim.estimation.models.slots import DELTA, EFD, REPORTED
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
@@ -169,6 +169,8 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
     # What it has taken for a wrong Xq may be another error of the model.
     bent = out.strain[k] + (abs(best.centre[machine.xq]) if machine.xq >= 0 else 0.0)
     out.variance[k, DELTA] += (_ANGLE_BY_STRAIN * bent) ** 2 + machine.transformer_std**2
+    # What E'q has taken up is an error of Efd.
+    out.variance[k, EFD] += (machine.field_time * banks.tracks[k, 0].unexplained[0]) ** 2
     copy(out.unexplained[k], banks.tracks[k, 0].unexplained)
     for j in range(machine.hypotheses):
         track, h = banks.tracks[k, j], by_reference(view(banks.rows[k, j], n, p))

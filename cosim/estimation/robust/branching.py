@@ -11,7 +11,7 @@ from cosim.common.compile import inlined, leaf
 from cosim.common.loops import copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR, SIGNIFICANT
-from cosim.estimation.models.slots import DELTA, EFD, EQ1
+from cosim.estimation.models.slots import DELTA, EQ1
 from cosim.estimation.models.terminals import IA, IM, VA, VM, to_rotor
 from cosim.estimation.robust.fault_modes import DRIFTING, NO_FAULT, PSEUDO, STEADY
 from cosim.estimation.robust.hypothesis import COLOUR, DRIFT, ERROR, SLOTS, Hypothesis, forget
@@ -97,11 +97,11 @@ def take_transition(
     along, across = _innovation(rows, VM), _innovation(rows, VA)
     if transition == FIELD:  # E'q takes up the voltage's innovation, now and until the added noise fades
         size = min(along**2 + across**2, 4 * traits[MOST_NOISE, SLOTS + EQ1])
-        # So does Efd, by what would have moved E'q as far in the time of a transient.
-        for slot, factor in ((EQ1, 1.0), (EFD, s.machines[k].field_time / c.transient_time)):
-            h.covariance[SLOTS + slot, SLOTS + slot] += size * factor**2
-            h.added_noise[SLOTS + slot] += size * factor**2
-        return c.model_penalty
+        # A wrong exciter shows after an event. In a calm grid, the first such frame is as rare as a jump.
+        is_first = h.added_noise[SLOTS + EQ1] < size / 100 and track.since_jump > 10 * c.swing_time
+        h.covariance[SLOTS + EQ1, SLOTS + EQ1] += size
+        h.added_noise[SLOTS + EQ1] += size
+        return c.jump_penalty if is_first else c.model_penalty
     is_shown = s.machines[k].pseudo_odds > 0 and mode.kind != PSEUDO
     if transition == TURNED:
         h.covariance[SLOTS + DELTA, SLOTS + DELTA] += across**2
