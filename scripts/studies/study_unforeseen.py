@@ -17,6 +17,7 @@ import pandas as pd
 import unforeseen
 from robust_runs import CASES, CONDITIONS, DURATION, END, START, Keys, run
 from threadpoolctl import threadpool_limits
+from trial import Trial
 
 import cosim
 
@@ -37,7 +38,7 @@ _NOISES = (
 _SEARCHED = 3  # seeds on which a condition's Q is chosen
 
 
-def _ukf_errors(trial: unforeseen.Trial, noise: tuple[float, float, float]) -> np.ndarray:
+def _ukf_errors(trial: Trial, noise: tuple[float, float, float]) -> np.ndarray:
     sizes = dict(zip(("omega", "eq1", "ed1", "efd"), (*noise, 30 * noise[1]), strict=True))
     found = trial.scores(
         {"method": "ukf", "process_noise": {key: size for key, size in sizes.items() if size}}
@@ -45,7 +46,7 @@ def _ukf_errors(trial: unforeseen.Trial, noise: tuple[float, float, float]) -> n
     return np.array([found[state] for state in STATES])
 
 
-def against(trial: unforeseen.Trial, baseline: Sequence[float], **keys: Any) -> Row:
+def against(trial: Trial, baseline: Sequence[float], **keys: Any) -> Row:
     own = trial.scores({})
     return (
         keys

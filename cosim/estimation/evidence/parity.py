@@ -133,10 +133,10 @@ class ParityCheck:
         self.residual = Residual(
             self.balance, candidates, phasors, was, self._reconstructed, self._noise_factor
         )
-        if self._finds_wrong_lines and self._frames == 1 and self._opens_a_line():
-            self._event_at = frame.time
-            return
         if self._finds_wrong_lines:
+            if self._frames == 1 and self._opens_a_line():
+                self._event_at = frame.time
+                return
             self._follow_the_jumps(phasors)
         evidence = self.residual.evidence(
             _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, self._is_switching
@@ -216,7 +216,7 @@ class ParityCheck:
             self._follow_the_loads(self.isolation.usual_power(suspects) * self.power)
 
     def _follow_the_loads(self, usual_power: Array) -> None:
-        """If most loads keep usual_power one way, and no sensor much further, they drift faster than was thought."""
+        """If most loads keep leaning one way, and no sensor much further, they drift faster than was thought."""
         first = self.candidates.first_bus
         loads = np.sort(usual_power[first + self.balance.loads])
         if loads[-1] > 0.7 * usual_power[:first].max():
