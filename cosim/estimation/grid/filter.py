@@ -231,12 +231,26 @@ class Filter:
                 weight=weight,
             )
 
+    def _at_likeliest_instant(self, prior: Hypothesis, samples: Samples) -> Innovation:
+        """The paths depend on a new fault's depth. So that is found first, and they are followed again."""
+
+        def likeliest(start: Hypothesis) -> Innovation:
+            own = (self._linearised(h, h.solution, [], samples) for h in self._instants(start, samples))
+            return max(own, key=lambda innovation: innovation.log_likelihood)
+
+        first, fault = likeliest(prior), self.unknowns.fault
+        is_new = prior.circuit.fault is not getattr(prior.switchings[0].before, "circuit", prior.circuit).fault
+        if not (prior.circuit.fault and is_new and (found := self.update(first, samples, True, -math.inf))):
+            return first
+        mean = prior.mean.copy()
+        mean[fault] = found[0].mean[fault]
+        return likeliest(replace(prior, mean=mean, solution=self.dynamics.moved(prior.solution, mean)))
+
     def innovation(self, prior: Hypothesis, samples: Samples) -> Innovation:
         jumps = list[Jump]()
         is_sharp = prior.switchings and not self.window and not prior.switchings[0].is_timed
         if is_sharp and self.unknowns.case.is_inverter.any():
-            own = (self._linearised(h, h.solution, jumps, samples) for h in self._instants(prior, samples))
-            return max(own, key=lambda innovation: innovation.log_likelihood)
+            return self._at_likeliest_instant(prior, samples)
         if prior.switchings:
             prior, jumps = self._blend(prior, samples)
         return self._linearised(prior, prior.solution, jumps, samples)

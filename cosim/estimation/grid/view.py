@@ -59,6 +59,8 @@ class View:
                 self._rest[k] = 0.0 if wire else rests.get(Variable(STATE, source[0], role, state), np.nan)
                 slots[k] = unknowns.slot_of(STATE, source[0], role, state)
                 wires[k] = dynamics.wire_rows(wire)[source[0]] if wire else -1
+                if state and slots[k] < 0 and k >= len(sources) - len(signals):
+                    self._rest[k] = np.nan  # a block with no time constant passes its input on
         self._of_states, self._of_wires = np.flatnonzero(slots >= 0), np.flatnonzero(wires >= 0)
         # An exciter's inner states are its Efd scaled by parameters that nothing measures, such as KF / TF.
         is_inner = [
