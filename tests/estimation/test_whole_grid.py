@@ -212,6 +212,21 @@ def test_inverters_without_a_pmu_are_followed_through_a_fault():
     assert np.ptp(run.data.signal.values, axis=0).min() > 0.1
 
 
+def test_a_deep_fault_beside_an_inverter_is_not_followed_by_an_invented_change_of_load():
+    drawn = grid_runs.scenario("ieee39-inverters", "exact", 2014, duration=1.5)
+    run = cosim.run(drawn.replace(record=["gen3[257].pe", "gen3[257].qe"]))
+    error = (run.data.estimate_signal[0] - run.data.signal).sel(time=slice(drawn.events[1].at, None))
+    assert np.sqrt((error**2).mean("time", skipna=False)).max() < 0.02
+    assert [found["type"] for found in run.inferred] == ["fault", "fault_cleared", "line_trip"]
+
+
+def test_the_state_of_a_bypassed_block_is_not_passed_off_as_estimated():
+    data = cosim.run(
+        scenario(case="ieee39-inverters", record="gen35.regulated", events=[], duration=0.1)
+    ).data
+    assert np.isnan(data.estimate_signal).all()
+
+
 def test_motors_are_estimated():
     events = [cosim.Fault(bus=5, at=0.307, duration=0.05)]
     keys = {"pmu": {"buses": [4, 7]}, "loads": {"motor": 0.3}, "record": ["bus5.*.speed"], "duration": 1.0}

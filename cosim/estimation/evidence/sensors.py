@@ -88,8 +88,12 @@ def _remember(
     stated: float,
     size: float,
     is_angle: bool,
+    usual_step: float,
 ) -> None:
-    """`history` is (3, age): times, values with angles unwrapped, and values as they came."""
+    """`history` is (3, age): times, values with angles unwrapped, and values as they came.
+
+    `usual_step` is that of the channels of its kind, and stands in until it has taken a few steps of its own.
+    """
     times, values, raw = history[0], history[1], history[2]
     past.moved, past.frozen = 0.0, False
     if math.isnan(value) and learnt.samples:
@@ -103,7 +107,8 @@ def _remember(
     if math.isnan(value) or _is_frozen(past, max(learnt.samples - 1, 0), value - raw[0], size):
         return
     if _is_stepped(past, learnt.samples):
-        past.std = max(past.std, min(past.step, _FIRST_NOISE * size) / math.sqrt(3))
+        step = past.step if past.holds > _MOST_FREEZES else min(past.step, usual_step)
+        past.std = max(past.std, min(step, _FIRST_NOISE * size) / math.sqrt(3))
     for age in range(len(times) - 1, 0, -1):
         times[age], values[age] = times[age - 1], values[age - 1]
     is_turned = is_angle and learnt.samples > 0
@@ -147,15 +152,17 @@ def _look(
 
     A jump lasts `blur` more samples.
     """
-    jumps = currents = 0
+    jumps, currents, steps = 0, 0, np.full(noise.N_KINDS, math.inf)
+    for k in range(len(pasts)):
+        if _is_stepped(pasts[k], noises[k].samples):
+            steps[noises[k].kind] = min(steps[noises[k].kind], pasts[k].step)
     for phasor in range(len(stated)):
         out.is_zero[phasor] = out.values[phasor, 0] == 0
         for part in range(2):
             k, value = 2 * phasor + part, _bounded(out.values[phasor, part])
             past, size = pasts[k], 1.0 if part else abs(value) if abs(value) > 0.01 else 0.01
-            _remember(
-                past, noises[k], history[k], time, value, _bounded(stated[phasor, part]), size, part == 1
-            )
+            std, step = _bounded(stated[phasor, part]), steps[noises[k].kind]
+            _remember(past, noises[k], history[k], time, value, std, size, part == 1, step)
             out.values[phasor, part], out.frozen[phasor, part] = (
                 math.nan if past.frozen else value,
                 past.frozen,

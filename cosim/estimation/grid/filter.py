@@ -239,7 +239,9 @@ class Filter:
             return max(own, key=lambda innovation: innovation.log_likelihood)
 
         first, fault = likeliest(prior), self.unknowns.fault
-        is_new = prior.circuit.fault is not getattr(prior.switchings[0].before, "circuit", prior.circuit).fault
+        is_new = (
+            prior.circuit.fault is not getattr(prior.switchings[0].before, "circuit", prior.circuit).fault
+        )
         if not (prior.circuit.fault and is_new and (found := self.update(first, samples, True, -math.inf))):
             return first
         mean = prior.mean.copy()

@@ -6,19 +6,19 @@ import math
 from typing import NamedTuple
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
-from cosim.common.loops import copy
+from cosim.common.loops import add, copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.filters.sequential import dot, times
-from cosim.estimation.models.slots import DELTA, EFD, REPORTED
+from cosim.estimation.models.slots import DELTA, EFD, P_REF, REPORTED, TURBINE, V_REF
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
 from cosim.estimation.robust.correction import WIDEST_THETA_STD, correct, standard_score
-from cosim.estimation.robust.fault_modes import NO_FAULT, PSEUDO, STEADY
+from cosim.estimation.robust.fault_modes import NO_FAULT, PSEUDO, STEADY, UNKNOWN_EFD, UNKNOWN_TM
 from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, row_length, view
 from cosim.estimation.robust.measurement import linearise, rows_view, under_mode
-from cosim.estimation.robust.prediction import predict
+from cosim.estimation.robust.prediction import free_input, predict
 from cosim.estimation.robust.setting import Scratch, Setting
 
 KEPT = 6  # hypotheses a machine, at most
@@ -60,6 +60,10 @@ def _grow(s: Setting, k: int, parent: int, tree: Tree, n: int, p: int, scratch: 
         by_reference(view(tree.priors[parent, SMOOTH], n, p)),
         by_reference(rows_view(tree.true[parent, SMOOTH], n, p)),
     )
+    if mode.kind == UNKNOWN_EFD:
+        free_input(s, k, smooth, EFD, V_REF)
+    if mode.kind == UNKNOWN_TM:
+        free_input(s, k, smooth, TURBINE, P_REF)
     predict(s, k, smooth, before, scratch)
     linearise(s, k, smooth, true, scratch)
     branching.expect(s, k, mode, smooth, true, rows, scratch)
@@ -162,8 +166,11 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
     machine, best, total = s.machines[k], by_reference(view(banks.rows[k, 0], n, p)), 0.0
     for j in range(machine.hypotheses):
         total += math.exp(banks.tracks[k, j].score)
+    copy(out.mean[k, : n - SLOTS], best.mean[SLOTS:])
+    for j in range(p):  # what was learnt counts as far as the case is likely to be wrong
+        unlearnt = (banks.tracks[k, 0].case_is_wrong - 1) * best.centre[j]
+        add(out.mean[k, : n - SLOTS], unlearnt, best.sensitivity[j, SLOTS:])
     for slot in range(n - SLOTS):
-        out.mean[k, slot] = best.mean[SLOTS + slot]
         out.variance[k, slot] = _variance(best, SLOTS + slot, scratch) if slot < REPORTED else 0.0
     out.strain[k] = banks.tracks[k, 0].strain
     # What it has taken for a wrong Xq may be another error of the model.

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from cosim.common.compile import inlined, leaf
-from cosim.common.loops import add
+from cosim.common.loops import add, copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import SIGNIFICANT
 from cosim.estimation.filters.sequential import dot, measure
@@ -14,6 +14,7 @@ from cosim.estimation.models.machine import VOLTAGE_DOUBT
 from cosim.estimation.models.priors import DAMPER_TIME
 from cosim.estimation.models.slots import EQ1, OMEGA
 from cosim.estimation.models.terminals import IA, IM, VA, VM
+from cosim.estimation.robust.fault_modes import DRIFTING
 from cosim.estimation.robust.hypothesis import COLOUR, ERROR, SLOTS, Hypothesis
 from cosim.estimation.robust.measurement import Rows, straighten, total_slope
 from cosim.estimation.robust.prediction import CURRENT
@@ -21,6 +22,7 @@ from cosim.estimation.robust.setting import MOST_NOISE, Scratch, Setting
 
 WIDEST_THETA_STD = 0.2  # of a parameter whose prior is refuted; beyond it a model linear in θ means nothing
 _LOGISTIC = 1.702  # the normal distribution's quantile is nearly the logit over this
+_CERTAIN = 50.0  # log odds
 _LARGEST_TREND = 10.0  # standard deviations; one wild frame must not add noise for seconds
 
 
@@ -104,6 +106,36 @@ def thresholded(mean: float, variance: float, prior_std: float, chance: float) -
 
 
 @inlined
+def _log_odds_of_error(mean: float, variance: float, prior_std: float) -> float:
+    variance = max(variance, 1e-30)
+    return (mean**2 / variance + math.log(variance / prior_std**2)) / 2
+
+
+@inlined
+def _chance_of_error(h: Hypothesis, scratch: Scratch) -> float:
+    """That the case's parameters are off, all of them or a single one, which at first is as likely as not.
+
+    The odds on θ = 0 are its posterior density there over its prior one (the Savage-Dickey ratio).
+    """
+    p, log_odds, single = len(h.theta), 0.0, 0.0
+    left, spread = scratch.vectors[0, :p], scratch.matrices[0, : p * p].reshape((p, p))
+    copy(left, h.theta)
+    for j in range(p):
+        copy(spread[j], h.theta_covariance[j])
+        own = _log_odds_of_error(left[j], spread[j, j], h.prior_std[j])
+        single += math.exp(min(own, _CERTAIN)) / p
+    for j in range(p):
+        variance = max(spread[j, j], 1e-30)
+        log_odds += _log_odds_of_error(left[j], variance, h.prior_std[j])
+        for other in range(j + 1, p):
+            gain = spread[other, j] / variance
+            left[other] -= gain * left[j]
+            add(spread[other], -gain, spread[j])
+    odds = (math.exp(min(log_odds, _CERTAIN)) + single) / 2
+    return odds / (1 + odds)
+
+
+@inlined
 def _move_centre(s: Setting, k: int, track: Any, h: Hypothesis) -> None:
     """Linearise about the new θ from now on.
 
@@ -142,6 +174,8 @@ def _adapt_noise(s: Setting, k: int, track: Any, h: Hypothesis, change: Array, v
             more = c.noise_gain * max(h.trend[row] ** 2 - c.chance, 0.0) * variance[row]
             h.added_noise[row] = min(fade * h.added_noise[row] + more, most[row])
             if row >= SLOTS:
+                # A trend is blamed on a sensor or on the model. With both, any state would fit.
+                h.added_noise[row] *= s.modes[track.mode].kind != DRIFTING
                 track.worst_trend = max(track.worst_trend, h.trend[row] ** 2)
     for part, slot in enumerate((EQ1, OMEGA)):
         track.unexplained[part] = fade * track.unexplained[part] + change[SLOTS + slot] / c.swing_time
@@ -165,6 +199,10 @@ def correct(
         _hold_the_voltage(s, k, true, rows)
         weight = 0.0
     model_error = (s.constants.fidelity * s.units[k].x_d) ** 2 * track.swing
+    # The step was linearised about the predicted current. Far from that it says little of θ.
+    unforeseen = rows.value[IM] ** 2 + (true.value[IM] * rows.value[IA]) ** 2
+    if unforeseen > 0 and not is_new:
+        model_error += s.units[k].x_d ** 2 * unforeseen
     change[:] = 0.0
     variance[:] = 0.0
     for row in (IM, IA, VM, VA):
@@ -186,3 +224,4 @@ def correct(
     if weight > 1e-3:
         _revise_prior(s, k, h, weight, scratch)
         _move_centre(s, k, track, h)
+        track.case_is_wrong = _chance_of_error(h, scratch)

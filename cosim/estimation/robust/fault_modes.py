@@ -14,8 +14,9 @@ from cosim.common.types import Array
 from cosim.estimation.models.terminals import IA, IM, VA, VM
 
 # A lasting fault. STEADY and DRIFTING errors are estimated, and their samples stay in use. PSEUDO takes the
-# current that the network reconstructs, as a pseudo-measurement in place of the measured one.
-NONE, PSEUDO, STEADY, DRIFTING = range(4)
+# current that the network reconstructs, as a pseudo-measurement in place of the measured one. With UNKNOWN_EFD
+# and UNKNOWN_TM the sensors are right, and that input and its set-point are not the model's.
+NONE, PSEUDO, UNKNOWN_EFD, UNKNOWN_TM, STEADY, DRIFTING = range(6)
 # Beside any of these, some channels may be outliers in this frame: they then say nothing of the machine.
 MODE = np.dtype(
     [
@@ -33,12 +34,14 @@ _PHASORS = ((VM, VA), (IM, IA))
 _FAULTS = (
     (NONE, ()),
     (PSEUDO, ()),
+    (UNKNOWN_EFD, ()),
+    (UNKNOWN_TM, ()),
     *((STEADY, channels) for channels in (*_PARTS, *_PHASORS)),
     *((DRIFTING, channels) for channels in _PARTS),
 )
 _OUTLIERS = ((), *_PARTS, *_PHASORS, (VM, VA, IM, IA))
 
-_ERROR_BEGINS, _OUTLIER_BEGINS, _FAULT_ENDS, _EACH_MORE_CHANNEL = 9.0, 7.0, 3.0, 1.0
+_ERROR_BEGINS, _OUTLIER_BEGINS, _INPUTS_MOVE, _FAULT_ENDS, _EACH_MORE_CHANNEL = 9.0, 7.0, 5.0, 3.0, 1.0
 
 
 def _modes() -> Array:
@@ -56,10 +59,11 @@ def _penalty(old: tuple[int, tuple[int, ...]], new: tuple[int, tuple[int, ...]])
     (was, old_outliers), (fault, outliers), penalty = old, new, 0.0
     if fault != was:
         kind, wrong = _FAULTS[fault]
-        if wrong and outliers:
+        is_input = kind in (UNKNOWN_EFD, UNKNOWN_TM)
+        if (wrong or is_input) and outliers:
             return math.inf
         penalty += _FAULT_ENDS * ((_FAULTS[was][0] != NONE) + (kind == PSEUDO)) + _ERROR_BEGINS * bool(wrong)
-        penalty += _EACH_MORE_CHANNEL * (len(wrong) > 1 or kind == PSEUDO)
+        penalty += _EACH_MORE_CHANNEL * (len(wrong) > 1 or kind == PSEUDO) + _INPUTS_MOVE * is_input
     if outliers and outliers != old_outliers:
         penalty += _OUTLIER_BEGINS + _EACH_MORE_CHANNEL * (len(outliers) - 1)
     return penalty

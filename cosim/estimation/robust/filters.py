@@ -77,7 +77,7 @@ class Filters:
             np.zeros(units.tables().constants.shape[1]),
             np.zeros((1 + n + p) * n),
             np.zeros((4, 4)),
-            np.zeros((2, n * n)),
+            np.zeros((2, max(n, p) ** 2)),
             np.zeros((8, max(n, p))),
         )
         self._by_state, self._dt = np.zeros((count, setting.N_TRAITS, n)), np.nan
@@ -169,11 +169,12 @@ class Filters:
         units, seeds = self.model.units, self.parameters.seeds()
         count, width, size = len(self.samples), units.width, units.width + self.parameters.most
         covariance, centre = np.zeros((count, size, size)), np.zeros((count, size - width))
+        chances = self._banks.tracks["case_is_wrong"][:, 0]
         for k in machines:
             h = self.best(k)
             n, p = len(h.mean) - SLOTS, len(h.theta)
             slopes = np.eye(size, p, -width)
-            slopes[:n], centre[k, :p] = h.sensitivity[:, SLOTS:].T, h.centre
+            slopes[:n], centre[k, :p] = h.sensitivity[:, SLOTS:].T, h.centre * chances[k]
             covariance[k] = slopes @ h.theta_covariance @ slopes.T
             covariance[k, :n, :n] += h.covariance[SLOTS:, SLOTS:]
         values = units.values | {

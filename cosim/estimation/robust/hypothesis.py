@@ -26,10 +26,8 @@ TRACK = np.dtype(
         ("since_jump", float),  # s since the current last jumped
         ("usual_current", float, 2),  # Id and Iq, averaged
         ("swing", float),  # the recent peak of the current's departure from that, squared
-        (
-            "strain",
-            float,
-        ),  # the relative error of the machine's own model, where that is more than was stated
+        ("strain", float),  # the relative error of the machine's own model, beyond what was stated
+        ("case_is_wrong", float),  # the chance that its parameters are
         ("worst_trend", float),  # squared
         ("trouble", float),  # from 0 to 1: how far it has lately lacked data, or fitted it badly
         ("unexplained", float, 2),  # the moving averages of the corrections of E'q and ω, a second

@@ -14,6 +14,7 @@ from cosim.estimation.robust.setting import (
     FORCED_FACTOR,
     FORCED_OFFSET,
     JUMP_NOISE,
+    MOST_NOISE,
     PROCESS_NOISE,
     Scratch,
     Setting,
@@ -138,6 +139,13 @@ def _add_process_noise(s: Setting, k: int, h: Hypothesis, before: Array) -> None
         _add_integrated(
             h, (CURRENT + axis, RATE + axis, BEND + axis), 2, (c.wander * machine.rating) ** 2, s.dt
         )
+
+
+@inlined
+def free_input(s: Setting, k: int, h: Hypothesis, own: int, set_point: int) -> None:
+    for slot in (own, set_point):
+        row = SLOTS + slot
+        h.covariance[row, row] += s.constants.unknown_input**2 * s.by_state[k, MOST_NOISE, row]
 
 
 @inlined

@@ -46,13 +46,14 @@ class Constants(NamedTuple):
     # Learning the process noise.
     step_error: float = 0.004  # of each state's predicted change
     chance: float = 8.0  # the squared trend that chance accounts for
-    noise_gain: float = 0.07  # of the corrections' variance, for each unit beyond that
+    noise_gain: float = 0.15  # of the corrections' variance, for each unit beyond that
+    unknown_input: float = 5.0  # the noise of an unknown input, over the most that can be learnt so
     # Learning the parameters.
     least_swing: float = 15.0  # standard deviations of the current's noise; below it they are left alone
     evidence: float = 0.5  # the weight of a frame in a full swing; linearising overstates what it shows
     fidelity: float = 0.02  # the error of any model's voltage, as a share of X'd times the current's swing
     parameter_time: float = 20.0  # s of swinging in which what was learnt fades
-    xq_is_right: float = 0.8  # the prior chance of that
+    xq_is_right: float = 0.9  # the prior chance of that
 
 
 # Rows of Setting.by_state.
