@@ -16,7 +16,7 @@ from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
-from cosim.control.acting import start_controllers
+from cosim.control.acting import start_controllers, unforeseen_latency
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
@@ -30,6 +30,7 @@ from cosim.plant.outcome import Watch
 from cosim.pmu.frames import Frame, received
 from cosim.pmu.meter import Meter, Readings
 from cosim.pmu.settings import true_noise
+from cosim.pmu.transport import Concentrator
 from cosim.results.recorder import Recorder
 from cosim.results.view import View
 from cosim.scenario import Scenario, case_of, channels_of, file_of, frame_count, name_of
@@ -79,9 +80,12 @@ class Loop:
         self.channels = channels = channels_of(scenario, case)
         self._frames = frame_count(scenario)
         self._view = view = View(case, scenario.record)
+        labels, transport = [e.label for e in scenario.estimators], scenario.transport
         self.recorder = Recorder(
-            case, channels, [e.label for e in scenario.estimators], self._frames, signals=view.names
+            case, channels, labels, self._frames, True, view.names, transport is not None
         )
+        self._concentrator = Concentrator(transport, case, channels, seed) if transport else None
+        self._notes += self._concentrator.notes if self._concentrator else []
         noise = true_noise(channels, pmu, scenario.scada)
         self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
         self._sample = 0  # the plant's next; with a measurement window there are several a frame
@@ -114,6 +118,9 @@ class Loop:
         self._controllers = start_controllers(
             scenario.controllers, case, assumed, pmu.rate, self._meter.latency, self.estimators
         )
+        self._notes += unforeseen_latency(scenario.controllers, transport)
+        # What can act on the grid, or may fail or look at anything, needs each frame before the next is made.
+        self._is_stepwise = bool(self._controllers or self._meter.tampering.scripts)
         self.watch = Watch(case, scenario.stop_when_unstable)
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:
@@ -125,7 +132,7 @@ class Loop:
 
     @property
     def latency(self) -> float:
-        """From a frame's stamp to its arrival."""
+        """From a frame's stamp to the end of its window."""
         return self._meter.latency
 
     @property
@@ -135,12 +142,14 @@ class Loop:
 
     @property
     def now(self) -> float:
-        """When the last frame arrived, which a measurement window makes later than its stamp."""
+        """When the last frame arrived, which a window and the transport make later than its stamp."""
+        if self._concentrator and self.recorder.count:
+            return float(self.recorder.array("arrival")[-1])
         return self.time + self._meter.latency * bool(self.recorder.count)
 
     @property
     def notes(self) -> list[str]:
-        parts: list[Any] = [*self.estimators, *self._controllers]
+        parts: list[Any] = [self._meter.tampering, *self.estimators, *self._controllers]
         return [
             *dict.fromkeys([*self._notes, *self.timeline.notes, *self.plant.notes]),
             *(note for part in parts for note in part.notes),
@@ -184,12 +193,12 @@ class Loop:
                     progress(self.recorder.count, self._frames)
 
     def turn(self) -> None:
-        self._turn(1 if self._controllers else self.plant.block)
+        self._turn(1 if self._is_stepwise else self.plant.block)
 
     def next_leg(self) -> Leg | None:
         """What the plant will do in the next turn, if a batch could do it instead."""
         if (
-            self._controllers
+            self._is_stepwise
             or self._taps
             or self.watch.has_stopped
             or not (leg := getattr(self.plant, "leg", None))
@@ -217,6 +226,8 @@ class Loop:
         attributes |= {"events": self.timeline.log, "notes": self.notes}
         if self.estimators:
             attributes["told"] = self.told
+        if forgers := self._meter.tampering.forgers:
+            attributes["stealth_channels"] = [forger.needed for forger in forgers]
         if self.watch.lost_at is not None:
             attributes["lost_synchronism_at"] = self.watch.lost_at
         if self.watch.collapsed_at is not None:
@@ -257,8 +268,7 @@ class Loop:
             first, samples = self._sample, self._samples(self._times(most))
             self._sample += len(samples.time)
             self._record_truth(-(-first // every), samples[-first % every :: every])
-            condition = self.timeline.condition
-            if readings := self._meter.measure(samples, condition.closed, condition.network(self.case)):
+            if readings := self._meter.measure(samples, self.timeline.condition):
                 return Readings(*(block[: self._frames - done] for block in vars(readings).values()))
 
     def _samples(self, times: Array) -> Snapshots:
@@ -308,6 +318,11 @@ class Loop:
     def _deliver(self, readings: Readings, show: bool) -> Step | None:
         """Record the frames, and pass them to the estimators one at a time."""
         recorder = self.recorder
+        if self._concentrator and len(readings.clean):
+            ready = (recorder.count + np.arange(len(readings.clean))) / self.scenario.pmu.rate + self.latency
+            due = ~np.isnan(readings.clean)
+            delay, arrival = self._concentrator.carry(ready, due, readings.measured, readings.corrupted)
+            recorder.add_frames(recorder.count, delay=delay, arrival=arrival)
         recorder.add_frames(recorder.count, **vars(readings))
         if not (self.estimators or show):
             recorder.count += len(readings.clean)
@@ -325,8 +340,8 @@ class Loop:
                 for command in controller.decide(
                     time, estimates[controller.estimator.name], self.timeline.condition
                 ):
-                    due = max(time + self._meter.latency + controller.delay, command.at or 0.0)
-                    self.timeline.add(due, command, controller.name, commanded=True)
+                    when = max(self.now + controller.delay, command.at or 0.0)
+                    self.timeline.add(when, command, controller.name, commanded=True)
         states, size, angle = (recorder.array(name)[-1] for name in ("truth", "vm", "va"))
         return Step(time, frame, estimates, GridState(self.case, states.copy(), size * np.exp(1j * angle)))
 

@@ -26,13 +26,14 @@ from cosim.grid.network.loads import Loads
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
 from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
+from cosim.pmu.transport import Transport
 from cosim.reading.cases.added import DeviceTables
 from cosim.reading.cases.load import OverridesOrFile, load_case, prepared, read_overrides
 from cosim.reading.profiles import LoadProfile
 from cosim.reading.text import read_toml
 
 CASE_KEYS = ("case", "dynamics", "skip_unsupported")  # the keys that say which grid
-TABLES = ("pmu", "scada", "assumed", "overrides", "loads")
+TABLES = ("pmu", "scada", "transport", "assumed", "overrides", "loads")
 MAX_DURATION = 86_400.0  # s
 
 AnyEvent = Annotated[
@@ -71,6 +72,7 @@ class Scenario(Settings):
     events: tuple[AnyEvent, ...] = ()
     pmu: Pmu = Pmu()
     scada: Scada | None = None
+    transport: Transport | None = None
     corruptions: tuple[Corruption, ...] = ()
     assumed: Assumed = Assumed()
     estimators: tuple[Estimator, ...] = (Estimator(),)

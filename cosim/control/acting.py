@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from cosim.common.users_code import Callback, reported
 from cosim.control.base import Wiring
 from cosim.control.damping import Damper
 from cosim.control.protection import LoadShedder, OutOfStepRelay
-from cosim.control.settings import Controller
-from cosim.errors import ComputationError, InputError, at, listing, suggest
+from cosim.control.settings import Controller, Damping
+from cosim.errors import InputError, at, listing, suggest
 from cosim.estimation.base import Estimate
 from cosim.estimation.running import Running
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 from cosim.grid.events.switching import Event, after
+from cosim.pmu.transport import Transport
 
 CONTROLLERS: dict[str, Any] = {"damping": Damper, "out_of_step": OutOfStepRelay, "load_shedding": LoadShedder}
 
@@ -45,7 +47,8 @@ class Acting:
             wiring = Wiring(assumed, rate, latency, self.estimator.name, self.estimator.provided())
             self._controller = CONTROLLERS[settings.type](settings, wiring)
         else:
-            self._controller = settings.type(assumed) if isinstance(settings.type, type) else settings.type
+            title = f"controller '{self.name}'"
+            self._controller = Callback(settings.type, settings.options, assumed, "estimate", title)
 
     @property
     def notes(self) -> list[str]:
@@ -68,12 +71,10 @@ class Acting:
         if self._is_held:
             self._held_at.append(time)
             return getattr(self._controller, "stop", list)() if self._built_in and not was_held else []
-        try:
-            answer = getattr(self._controller, "update", self._controller)(time, estimate)
-            return answer if self._built_in else self._checked(answer, condition)
-        except Exception as error:
-            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            raise ComputationError(f"controller '{self.name}' failed at {time:.3f} s: {cause}") from error
+        if not self._built_in:
+            return self._controller(time, estimate, lambda answer: self._checked(answer, condition))
+        with reported(f"controller '{self.name}'", time):
+            return self._controller.update(time, estimate)
 
     def _checked(self, answer: Any, condition: Condition) -> list[Event]:
         several = isinstance(answer, Iterable) and not isinstance(answer, Event)
@@ -96,6 +97,16 @@ def _find(name: str | None, estimators: Sequence[Running]) -> Running:
     if name is not None and name not in by_name:
         raise InputError(f"estimator: there is no estimator '{name}'. {suggest(name, by_name)}")
     return estimators[0] if name is None else by_name[name]
+
+
+def unforeseen_latency(controllers: Sequence[Controller], transport: Transport | None) -> list[str]:
+    if not transport or not (transport.jitter or any(transport.latency.values())) or transport.wait == 0:
+        return []
+    return [
+        f"{settings.label} is not told of the transport's delay. To design it for one, give it `latency`."
+        for settings in controllers
+        if isinstance(settings, Damping) and "latency" not in settings.model_fields_set
+    ]
 
 
 def start_controllers(

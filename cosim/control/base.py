@@ -18,7 +18,7 @@ from cosim.grid.equipment.case import Case
 class Wiring:
     case: Case
     rate: float
-    latency: float  # s from a frame's stamp to its arrival
+    latency: float  # s from a frame's stamp to the end of its window
     estimator: str
     provided: (
         Array  # (generator, state): what that estimator gives, with a last column for any further states

@@ -89,7 +89,7 @@ class Damper:
             raise InputError("damping needs a generator with an exciter.")
         try:
             linear, gain, self._pending_gain = _design(
-                case, tuple(self._units), 1 / wiring.rate, wiring.latency + settings.delay
+                case, tuple(self._units), 1 / wiring.rate, wiring.latency + settings.latency + settings.delay
             )
         except np.linalg.LinAlgError:
             raise InputError("these generators cannot stabilise the linearised case. Add others.") from None

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import NonNegative, Number, Positive, Settings, Whole
-from cosim.estimation.settings import NameOrCode, code_name
+from cosim.common.users_code import CODE, NameOrCode, Options, code_name, kind_of
 
 MAX_DELAY = 2.0  # s
 _Buses = Annotated[tuple[Whole, ...], Field(min_length=1)]
@@ -21,6 +21,13 @@ class Controller(Settings):
     estimator: str | None = None  # needed when there are several
     delay: Annotated[NonNegative, Field(le=MAX_DELAY)] = 0.0
     hold_on_misfit: bool = False  # do nothing while its estimator's verdict is against it
+    options: Options = {}
+
+    @model_validator(mode="after")
+    def _takes_options(self) -> Self:
+        if self.options and isinstance(self.type, str):
+            raise ValueError(f"options: they are for code of your own. Give {self.type} its keys directly.")
+        return self
 
     @property
     def label(self) -> str:
@@ -30,6 +37,7 @@ class Controller(Settings):
 class Damping(Controller):
     type: Literal["damping"]
     buses: _Buses | None = None  # of the generators that it acts on
+    latency: Annotated[NonNegative, Field(le=MAX_DELAY)] = 0.0  # s of transport that it is designed for
 
 
 class OutOfStep(Controller):
@@ -50,15 +58,10 @@ class LoadShedding(Controller):
     hold: NonNegative = 0.1  # s below a stage's frequency before it acts
 
 
-def _kind(value: Any) -> Any:
-    kind = value.get("type") if isinstance(value, dict) else getattr(value, "type", None)
-    return "a Python function or class" if callable(kind) else kind
-
-
 AnyController = Annotated[
     Annotated[Damping, Tag("damping")]
     | Annotated[OutOfStep, Tag("out_of_step")]
     | Annotated[LoadShedding, Tag("load_shedding")]
-    | Annotated[Controller, Tag("a Python function or class")],
-    Discriminator(_kind),
+    | Annotated[Controller, Tag(CODE)],
+    Discriminator(kind_of),
 ]

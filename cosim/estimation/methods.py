@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import inspect
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cosim.common.users_code import check_call, code_name
 from cosim.errors import InputError, listing, suggest
 from cosim.estimation.base import Setup, Tracker
 from cosim.estimation.filtered import Filtered
@@ -31,7 +32,7 @@ from cosim.estimation.models.terminals import Terminals
 from cosim.estimation.robust.tracker import Robust
 from cosim.estimation.scada.information import Information
 from cosim.estimation.scada.wls import Wls
-from cosim.estimation.settings import DEFAULT_METHOD, Estimator, code_name
+from cosim.estimation.settings import DEFAULT_METHOD, Estimator
 from cosim.pmu.distributions import Laplace
 
 MODELS: dict[str, Callable[[Setup], GridModel]] = {
@@ -126,17 +127,12 @@ def resolved(setup: Setup) -> Setup:
 
 def _users_own(code: Callable[..., Any], setup: Setup, model: str) -> Tracker:
     """A class with `predict` is a Filter, and runs on a model. Any other is a whole estimator."""
+    options = copy.deepcopy(setup.settings.options)  # so that one run cannot change the next one's
     if hasattr(code, "predict"):
-        return Filtered(setup, MODELS[model](setup), code())
-    try:
-        inspect.signature(code).bind(setup)
-    except TypeError:
-        raise InputError(
-            f"{code_name(code)} is built from one argument. Give a class with __init__(self, setup)."
-        ) from None
-    except ValueError:  # compiled code may have no signature to check
-        pass
-    tracker = code(setup)
+        check_call(code, (), options)
+        return Filtered(setup, MODELS[model](setup), code(**options))
+    check_call(code, ("setup",), options)
+    tracker = code(setup, **options)
     if not hasattr(tracker, "update"):
         raise InputError(
             f"{code_name(code)} needs a method update(self, frame) that returns a cosim.Estimate."
@@ -169,6 +165,8 @@ def build(setup: Setup) -> Tracker:
         own = " Give one of your own as a class in Python, or to `cosim compare --estimators`."
         raise InputError(f"unknown method '{name}'. {close}" + own * (not close.endswith("?")))
     method = METHODS[name]
+    if setup.settings.options:
+        raise InputError(f"options: they are for a class of your own. Give {name} its keys directly.")
     if model is not None and model not in method.models:
         raise InputError(f"{name} cannot run on the {model} model. It takes {listing(method.models, 'or')}.")
     if setup.settings.variant != "repaired" and name not in ("gm_ukf", "arckf"):

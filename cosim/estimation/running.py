@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import time
-import traceback
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +12,7 @@ import numpy as np
 from cosim.common import interrupts
 from cosim.common.random import stream
 from cosim.common.types import Array
+from cosim.common.users_code import cause_of
 from cosim.devices.states import N_STATES, OMEGA
 from cosim.errors import ComputationError, InputError, at
 from cosim.estimation import methods
@@ -32,15 +30,8 @@ from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 from cosim.pmu.noise import NoiseSpecification
 
-_LIBRARIES = tuple(f"{Path(file).parents[1]}{os.sep}" for file in (__file__, np.__file__))
 _WILDEST_SLIP = 0.5  # pu; an estimate beyond this has diverged, finite or not
 _WILD = f"its omega left {1 - _WILDEST_SLIP:g} to {1 + _WILDEST_SLIP:g}. It is the speed, 1 pu at rest."
-
-
-def _place_of(error: Exception) -> str:
-    """The last line of the user's own code on the way to it."""
-    frames = [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(_LIBRARIES)]
-    return f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
 
 
 def _built(setup: Setup) -> Tracker:
@@ -53,8 +44,9 @@ def _built(setup: Setup) -> Tracker:
         if isinstance(setup.settings.method, str):
             raise
         interrupts.check()
-        cause = f"{type(error).__name__}: {error}{_place_of(error)}"
-        raise ComputationError(f"estimator '{setup.settings.label}' failed to start: {cause}") from error
+        raise ComputationError(
+            f"estimator '{setup.settings.label}' failed to start: {cause_of(error)}"
+        ) from error
 
 
 class Running:
@@ -143,9 +135,7 @@ class Running:
                 interrupts.check()
             except Exception as error:
                 interrupts.check()
-                self.status = (
-                    f"failed at {frame.time:.3f} s: {type(error).__name__}: {error}{_place_of(error)}"
-                )
+                self.status = f"failed at {frame.time:.3f} s: {cause_of(error)}"
                 if not self.fails_alone:
                     raise ComputationError(f"estimator '{self.name}' {self.status}") from error
             self.status = f"diverged at {frame.time:.3f} s" if self.status == "ok" else self.status

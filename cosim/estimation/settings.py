@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.common.settings import NonNegative, Number, Patterns, Positive, Settings, Whole
 from cosim.common.types import Array
+from cosim.common.users_code import NameOrCode, Options, code_name
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise
 
@@ -33,22 +34,6 @@ def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
-def _name_or_code(value: Any) -> Any:
-    if not (isinstance(value, str) or callable(value)):
-        raise ValueError(f"a name is needed (or, from Python, a class), not {value!r:.60}.")
-    return _lower(value)
-
-
-def code_name(value: Any) -> str:
-    return value if isinstance(value, str) else getattr(value, "__name__", type(value).__name__)
-
-
-# Only a Python caller can give code; a stored scenario keeps just its name.
-NameOrCode = Annotated[
-    str | Callable[..., Any],
-    BeforeValidator(_name_or_code),
-    PlainSerializer(lambda value: value if isinstance(value, str) else f"python:{code_name(value)}"),
-]
 _ByState = BeforeValidator(_for_every_state)
 
 
@@ -98,6 +83,7 @@ class Estimator(Settings):
 
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
     method: NameOrCode = DEFAULT_METHOD
+    options: Options = {}  # keyword arguments for a class of the user's own
     model: Annotated[str | None, BeforeValidator(_lower)] = None
     variant: Literal["repaired", "printed"] = "repaired"
     channels: Patterns | None = None  # all that it may use, in place of its model's choice

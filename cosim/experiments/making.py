@@ -27,6 +27,7 @@ from cosim.experiments.folder import (
     shard_paths,
     shard_rows,
 )
+from cosim.experiments.own_code import Code, code_digest, described, named, with_code
 from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shards import Job, make_shard, same_shard
@@ -69,7 +70,15 @@ def _require_one_layout(spec: Spec) -> None:
             )
 
 
-def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
+def spec_and_code(source: str | Path | dict[str, Any]) -> tuple[Spec, Code]:
+    """The spec, with names in place of the user's classes and functions."""
+    code: Code = {}
+    keys = named(source, code)
+    return load_spec(keys if code else source), code
+
+
+def plan(spec: Spec, models: Sequence[str | Path] = (), code: Code | None = None) -> Job:
+    code = code or {}
     _require_one_layout(spec)
     for name in (name for name in spec.draw if name in _FURTHER_LABELS):
         raise InputError(f"draw.{name}: the index has a label of this name. Choose another.")
@@ -77,7 +86,7 @@ def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
     sampler = Sampler(spec, spec._case(models))
 
     def set_up(run: int) -> Loop:
-        scenario = Scenario(**sampler.sample(run).keys)
+        scenario = Scenario(**with_code(sampler.sample(run).keys, code))
         case = as_in(scenario, sampler.case, models)
         return Loop(scenario, case if scenario.devices else sampler.case, models=models)
 
@@ -91,6 +100,7 @@ def plan(spec: Spec, models: Sequence[str | Path] = ()) -> Job:
         tuple(e.label for e in scenario.estimators),
         tuple(str(Path(file).resolve()) for file in listed(models)),
         trial.recorder.signals,
+        code,
     )
     if (size := bytes_a_run(job) * len(spec._runs(0))) > MAX_SHARD_BYTES:
         raise InputError(
@@ -107,12 +117,16 @@ def bytes_a_run(job: Job) -> int:
 def _claim(folder: Path, job: Job, shards: jobs.Shards) -> None:
     """Leave in the folder only shards that are this job's, and its manifest."""
     digests = {"case_digest": case_digest(job.sampler.case), "digest_version": DIGEST_VERSION}
+    digests |= {"code_digest": code_digest(job.code)} if job.code else {}
     path, manifest = folder / MANIFEST, resuming.manifest_of(shards.spec, shards.provenance, digests)
     if path.exists():
         refusal = (
             f"{folder} holds a dataset from a different spec: it has another {{}}. Choose another folder."
         )
-        cause = resuming.doubt(read_manifest(folder), manifest, shards.provenance, [], refusal)
+        stored = read_manifest(folder)
+        is_edited = bool(job.code) and stored.get("code_digest") not in (None, manifest["code_digest"])
+        changed = [f"version of your own code ({described(job.code)})"] * is_edited
+        cause = resuming.doubt(stored, manifest, shards.provenance, changed, refusal)
         if cause and not shards.come_out_the_same(shard_rows, same_shard):
             aside = resuming.set_aside(path, [*(folder / name for name in _SUMMARIES), *shards.paths])
             warnings.warn(
@@ -129,7 +143,7 @@ def build(
 ) -> pd.DataFrame:
     spec = job.sampler.spec
     jobs.check_workers(workers, scheduler)
-    work, provenance = partial(make_shard, job), Provenance(job.sampler, job.models)
+    work, provenance = partial(make_shard, job), Provenance(job.sampler, job.models, job.code)
     shards = jobs.Shards(spec, shard_paths(folder, spec), work, provenance, workers, scheduler, progress)
     with jobs.locked(folder / MANIFEST, "dataset"):
         _claim(folder, job, shards)
@@ -152,4 +166,5 @@ def make_dataset(
     models: Sequence[str | Path] = (),
 ) -> pd.DataFrame:
     """Make a dataset in `folder`, or finish it, and return its index. By default there is a worker a core."""
-    return build(plan(load_spec(spec), models), Path(folder), workers, scheduler)
+    loaded, code = spec_and_code(spec)
+    return build(plan(loaded, models, code), Path(folder), workers, scheduler)

@@ -1,4 +1,4 @@
-"""A user's own estimators and controllers in a spec, which stores only their names."""
+"""A user's own estimators, controllers and corruptions in a spec, which stores only their names."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from pathlib import Path
 from types import CodeType
 from typing import Any
 
+import numpy as np
+
 from cosim.common.settings import Settings
+from cosim.common.users_code import MARK, code_name
 from cosim.devices.library import forget_modules, own_classes, read_module
 from cosim.errors import InputError, listing
 from cosim.estimation.methods import METHODS
-from cosim.estimation.settings import code_name
 
 Code = dict[str, Callable[..., Any]]
-_MARK = "python:"
 
 
 def named(keys: Any, code: Code) -> Any:
@@ -29,30 +30,50 @@ def named(keys: Any, code: Code) -> Any:
         }
     if isinstance(keys, dict):
         return {key: named(value, code) for key, value in keys.items()}
+    if isinstance(keys, np.ndarray | np.generic):
+        return keys.tolist()
     if isinstance(keys, list | tuple):
         return [named(part, code) for part in keys]
     if callable(keys):
         if code.setdefault(code_name(keys), keys) is not keys:
             raise InputError(f"two different classes or functions are called {code_name(keys)}. Rename one.")
-        return _MARK + code_name(keys)
+        return MARK + code_name(keys)
     return keys
 
 
 def with_code(keys: dict[str, Any], code: Code) -> dict[str, Any]:
     """A scenario's keys, with the code put back."""
 
+    def among(options: Any) -> Any:
+        if isinstance(options, dict):
+            return {key: among(value) for key, value in options.items()}
+        if isinstance(options, list):
+            return [among(value) for value in options]
+        is_marked = isinstance(options, str) and options.startswith(MARK)
+        return code.get(options.removeprefix(MARK), options) if is_marked else options
+
     def restored(table: Any, key: str) -> Any:
         name = table.get(key) if isinstance(table, dict) else None
-        if not isinstance(name, str) or name in METHODS:
+        if not isinstance(name, str) or name in METHODS or (key == "type" and not name.startswith(MARK)):
             return table
-        return table | {key: code.get(name.removeprefix(_MARK), name)}
+        options = {"options": among(table["options"])} if "options" in table else {}
+        return table | options | {key: code.get(name.removeprefix(MARK), name)}
 
-    places = {"estimators": "method", "controllers": "type"}
+    places = {"estimators": "method", "controllers": "type", "corruptions": "type"}
     return keys | {
         p: [restored(table, key) for table in keys[p]]
         for p, key in places.items()
         if isinstance(keys.get(p), list)
     }
+
+
+def names_in(keys: Any) -> list[str]:
+    """Of the code that these keys name and do not hold."""
+    if isinstance(keys, dict | list | tuple):
+        return [
+            name for part in (keys.values() if isinstance(keys, dict) else keys) for name in names_in(part)
+        ]
+    return [keys.removeprefix(MARK)] if isinstance(keys, str) and keys.startswith(MARK) else []
 
 
 def estimators_in(files: Sequence[Path]) -> list[type]:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from cosim.common.types import Array
-from cosim.errors import InputError
+from cosim.errors import InputError, listing
 from cosim.experiments.folder import DIGEST_VERSION, case_digest, read_index, read_manifest, shard_paths
+from cosim.experiments.own_code import Code, named, names_in, with_code
 from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler, as_text
 from cosim.experiments.spec import Spec
@@ -52,8 +54,14 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
     return data
 
 
-def dataset_scenario(folder: str | Path, run: int, *, models: Sequence[str | Path] = ()) -> Scenario:
-    """The scenario of one run, to run alone on either engine."""
+def dataset_scenario(
+    folder: str | Path,
+    run: int,
+    *,
+    models: Sequence[str | Path] = (),
+    code: Sequence[Callable[..., Any]] = (),
+) -> Scenario:
+    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it."""
     manifest = read_manifest(Path(folder))
     spec = Spec(**manifest["spec"])
     if not 0 <= run < spec.count:
@@ -72,4 +80,8 @@ def dataset_scenario(folder: str | Path, run: int, *, models: Sequence[str | Pat
         raise InputError(
             f"the case {spec.scenario['case']} has changed since this dataset was made from it.{advice}"
         )
+    own: Code = {}
+    named([code] if callable(code) else list(code), own)
+    if lacking := names_in(keys := with_code(keys, own)):
+        raise InputError(f"this run was made with your own {listing(lacking)}. Give that as code=[...].")
     return Scenario(**keys)

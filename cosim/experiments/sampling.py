@@ -15,6 +15,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from cosim.common.random import stream
+from cosim.common.users_code import MARK
 from cosim.errors import InputError
 from cosim.experiments.spec import REFERENCE, Kind, Spec, Variable, references
 from cosim.grid.equipment.case import Case
@@ -104,7 +105,10 @@ def template_of(spec: Spec, kind: Kind) -> dict[str, Any]:
 def _as_read(table: dict[str, Any]) -> dict[str, Any]:
     """An event or a corruption, with its words as a scenario takes them."""
     trip = {"trip": _TRUTH.validate_python(table["trip"])} if "trip" in table else {}
-    return table | {"type": table["type"].lower()} | trip
+    kind = table["type"]
+    if kind.startswith(MARK):
+        return table | {"type": table.get("name") or kind.removeprefix(MARK), "is_code": True}
+    return table | {"type": kind.lower()} | trip
 
 
 def happenings(spec: Spec, row: dict[str, Any]) -> list[Any]:

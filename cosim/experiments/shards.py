@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from cosim.common.types import Array
 from cosim.devices.states import OMEGA
 from cosim.errors import ComputationError, InputError
 from cosim.experiments.batches import finish_all
+from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shard_file import Variables, deflated, shard_bytes
@@ -23,7 +24,7 @@ from cosim.grid.events.variations import sources_of
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions
-from cosim.results.recorder import SIGNAL, VARIABLES
+from cosim.results.recorder import SIGNAL, TRANSPORT, VARIABLES
 from cosim.scenario import Scenario, as_in, frame_count
 
 EVENTS = (
@@ -47,11 +48,15 @@ class Job:
     estimators: tuple[str, ...]
     models: tuple[str, ...] = ()
     signals: tuple[str, ...] = ()
+    code: Code = field(default_factory=dict)
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], str, str]]:
         estimated = [name for name, (dimensions, *_) in VARIABLES.items() if "estimator" in dimensions]
         return (
-            {name: VARIABLES[name] for name in (*self.sampler.spec.keep, *estimated * bool(self.estimators))}
+            {
+                name: (VARIABLES | TRANSPORT)[name]
+                for name in (*self.sampler.spec.keep, *estimated * bool(self.estimators))
+            }
             | (SIGNAL if self.signals else {})
             | _FRAME_LABELS
         )
@@ -109,7 +114,7 @@ def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
     try:
         sample = job.sampler.sample(row["run"])
         row |= sample.row
-        scenario = Scenario(**sample.keys)
+        scenario = Scenario(**with_code(sample.keys, job.code))
         row["event_time"] = min(
             [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
         )
@@ -129,6 +134,8 @@ def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
 def _chunks(job: Job, loop: Loop, blank: dict[str, Array]) -> dict[str, bytes]:
     recorder, chunks = loop.recorder, {}
     own = {"valid": True, "event": _events_in_force(recorder.time, loop.timeline.log)}
+    if "delay" in job.variables() and not loop.scenario.transport:
+        own["delay"] = recorder.array("measured") * 0
     for name, (dimensions, *_) in job.variables().items():
         values = blank[name].copy() if recorder.count < len(job.time) else np.empty_like(blank[name])
         reached: Any = (*(slice(None),) * dimensions.index("time"), slice(recorder.count))

@@ -26,7 +26,7 @@ LABELS = (
 _STRATA = ("class", "outcome", "stable")
 _Set = Literal["buses", "generators", "loads", "lines", "transmission_lines"]
 _Values = Annotated[tuple[Any, ...], Field(min_length=1)]
-_Kept = Literal["measured", "clean", "corrupted", "vm", "va", "truth"]
+_Kept = Literal["measured", "clean", "corrupted", "vm", "va", "truth", "delay"]
 
 
 def references(template: Any) -> list[str]:

@@ -36,6 +36,7 @@ class _Span(NamedTuple):
     first: int
     end: int
     is_corruption: bool
+    is_code: bool = False  # a user's own corruption, which may change samples or drop them
 
     @property
     def is_background(self) -> bool:
@@ -75,7 +76,9 @@ def _spans(spec: Spec, row: dict[str, Any], time: Array, frequency: float | None
             spans.append(_Span(kind, frame(start), frame(start - reach), end, False))
     for own in corruptions:
         first = frame(own.get("start", 0))
-        spans.append(_Span(own["type"], first, first, frame(own.get("end") or math.inf), True))
+        spans.append(
+            _Span(own["type"], first, first, frame(own.get("end") or math.inf), True, "is_code" in own)
+        )
     return spans
 
 
@@ -91,7 +94,8 @@ def _contents(spans: Sequence[_Span], start: int, measured: Array, corrupted: Ar
         rows = slice(max(span.first - start, 0), max(span.end - start, 0))
         inside = bool(len(measured[rows])) and not (span.is_background and span.type in _LOSSES)
         if inside and span.is_corruption and corrupted is not None:
-            inside = bool((corrupted[rows] & (np.isnan(measured[rows]) == (span.type in _LOSSES))).any())
+            is_like_it = (np.isnan(measured[rows]) == (span.type in _LOSSES)) | span.is_code
+            inside = bool((corrupted[rows] & is_like_it).any())
         found |= {span.type} if inside else set()
     return "+".join(sorted(found)) or "none"
 

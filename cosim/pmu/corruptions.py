@@ -5,10 +5,11 @@ from __future__ import annotations
 from typing import Annotated, ClassVar, Literal, Protocol, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
-from cosim.common.settings import NonNegative, Number, Patterns, Positive, Settings
+from cosim.common.settings import NonNegative, Number, Patterns, Positive, Settings, Whole
 from cosim.common.types import Array
+from cosim.common.users_code import CODE, NameOrCode, Options, code_name, kind_of
 from cosim.pmu.distributions import Distribution
 
 _LONGEST_DELAY = 1e9  # s; any that is longer than the run holds the first sample
@@ -47,6 +48,9 @@ class _Corruption(Settings):
         if self.end is not None and self.end <= self.start:
             raise ValueError(f"end, {self.end:g} s, must be after start, {self.start:g} s.")
         return self
+
+    def _is_on(self, times: Array) -> Array:
+        return (times >= self.start - 1e-9) & (times < (self.end or np.inf) - 1e-9)
 
     def _memory(self) -> float:
         """How many seconds of the past it needs."""
@@ -181,7 +185,49 @@ class GpsLoss(_Corruption):
         return window.rotated(self.offset + self.drift * window.elapsed, self.drift)
 
 
+class Stealth(_Corruption):
+    """The channels move as if these buses' voltages were turned by `angle` and scaled by `factor`."""
+
+    type: Literal["stealth"] = "stealth"
+    buses: Annotated[tuple[Whole, ...], Field(min_length=1)]
+    angle: Number = 0.0  # rad
+    factor: Positive = 1.0
+    rise: NonNegative = 0.0  # s that it takes to reach its full size
+    channels: Patterns = ("*",)  # those that the attacker can reach
+
+    @model_validator(mode="after")
+    def _has_a_size(self) -> Self:
+        if not {"angle", "factor"} & self.model_fields_set:
+            raise ValueError("stealth needs an angle or a factor.")
+        return self
+
+
+class Function(_Corruption):
+    """A user's own: `type` is a function of (time, frame), or a class with that as `update`."""
+
+    type: NameOrCode
+    name: str | None = None
+    options: Options = {}
+    channels: Patterns = ("*",)  # those that it may change
+
+    @property
+    def label(self) -> str:
+        return self.name or code_name(self.type)
+
+
 Corruption = Annotated[
-    Scale | Offset | SetValue | Ramp | Spikes | Dropout | PacketLoss | Frozen | Delay | Replay | GpsLoss,
-    Field(discriminator="type"),
+    Annotated[Scale, Tag("scale")]
+    | Annotated[Offset, Tag("offset")]
+    | Annotated[SetValue, Tag("set")]
+    | Annotated[Ramp, Tag("ramp")]
+    | Annotated[Spikes, Tag("spikes")]
+    | Annotated[Dropout, Tag("dropout")]
+    | Annotated[PacketLoss, Tag("packet_loss")]
+    | Annotated[Frozen, Tag("frozen")]
+    | Annotated[Delay, Tag("delay")]
+    | Annotated[Replay, Tag("replay")]
+    | Annotated[GpsLoss, Tag("gps_loss")]
+    | Annotated[Stealth, Tag("stealth")]
+    | Annotated[Function, Tag(CODE)],
+    Discriminator(kind_of),
 ]

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
-from cosim.grid.network.branches import Network
+from cosim.grid.events.condition import Condition
 from cosim.plant.base import Snapshots
 from cosim.plant.readout import ROTOR
 from cosim.pmu.channels import Channels, wrap
@@ -18,8 +18,10 @@ from cosim.pmu.distributions import Source
 from cosim.pmu.field import DERIVED, Deriver, transformer_gains
 from cosim.pmu.noise import NoiseSpecification
 from cosim.pmu.quantities import PHASOR_QUANTITIES, Phasors
+from cosim.pmu.scripted import Script
 from cosim.pmu.settings import Pmu, Scada, strides
-from cosim.pmu.tampering import Tamper, start_tampering
+from cosim.pmu.stealth import Scene
+from cosim.pmu.tampering import Stage, Tamper, Tampering
 from cosim.pmu.window import Window, p_class_gain
 
 _UNCHANGED = 1e-7  # a derived channel that a corruption moves by less has only been rounded
@@ -48,7 +50,7 @@ class Meter:
         seed: int,
     ) -> None:
         self._channels, self._noise, self._pmu, self._frequency = channels, noise, pmu, case.frequency
-        self._scan = scada.period if scada else None
+        self._case, self._scan = case, scada.period if scada else None
         self._phasors = Phasors.of(case, channels)
         self._index = np.array([channel.index for channel in channels], int)
         self._angles = np.flatnonzero(channels.is_angle)
@@ -65,29 +67,29 @@ class Meter:
         self._derivers: list[
             Deriver
         ] = []  # of the clean frames, of those with only errors, and of the corrupted
+        self._gains = np.ones(len(case.buses), complex), np.ones(len(self._phasors.current_bus), complex)
         if pmu.model == "field":
             self._derivers = [
                 Deriver(channels, pmu.form, pmu.rate, self._stride, case.frequency) for _ in range(3)
             ]
-            self._fit_transformers(case, seed)
+            self._fit_transformers(seed)
         self._sources = [
             (Source(distribution, len(columns), pmu.rate, seed, "noise", name), columns)
             for name, (distribution, columns) in noise.groups.items()
             if not (self._derivers and name.removeprefix("pmu.") in DERIVED)
         ]
-        self._at_source, self._on_link = start_tampering(
-            corruptions, channels, pmu.rate, seed, self._derivers[0] if self._derivers else None
+        self.tampering = Tampering(
+            corruptions, case, channels, pmu.rate, seed, self._derivers[0] if self._derivers else None
         )
 
     @property
     def latency(self) -> float:
-        """Seconds from a frame's stamp to its arrival."""
+        """Seconds from a frame's stamp to the end of its window."""
         return self.reach / self.samples / self._pmu.rate
 
-    def _fit_transformers(self, case: Case, seed: int) -> None:
+    def _fit_transformers(self, seed: int) -> None:
         channels, phasors = self._channels, self._phasors
         self._sensed = np.isin(channels.quantity, PHASOR_QUANTITIES) & ~channels.is_scada
-        self._gains = np.ones(len(case.buses), complex), np.ones(len(phasors.current_bus), complex)
         for gains, owner, parts in zip(
             self._gains, (phasors.bus, phasors.current_of), ("v", "i"), strict=True
         ):
@@ -96,10 +98,11 @@ class Meter:
                 [channels[c].place for c in columns], self._pmu.accuracy_class, seed
             )
 
-    def _at_stamps(self, truth: Snapshots, closed: Array, network: Network | None) -> dict[str, Array]:
+    def _at_stamps(self, truth: Snapshots, condition: Condition) -> dict[str, Array]:
         """Each signal, for the frames that these samples complete."""
         signals = {"voltage": truth.voltage, "freq": truth.frequency}
-        signals["current"] = self._phasors.currents(truth.voltage, truth.current, closed, network)
+        network = condition.network(self._case)
+        signals["current"] = self._phasors.currents(truth.voltage, truth.current, condition.closed, network)
         signals |= {name: truth.rotors[..., k] for k, name in enumerate(ROTOR)}
         if not self._window:
             return signals
@@ -148,8 +151,10 @@ class Meter:
             self._noise.add(source.draw(len(values)), columns, values, measured)
         return measured
 
-    def _tamper(self, tampers: Sequence[Tamper], times: Array, readings: Readings) -> None:
+    def _tamper(self, tampers: Sequence[Tamper | Stage], times: Array, readings: Readings) -> None:
         for tamper in tampers:
+            if isinstance(tamper, Stage) and isinstance(tamper.actor, Script) and tamper.asks:
+                tamper.actor.ask(times, readings.measured)
             tamper.apply(times, readings.measured, ~np.isnan(readings.clean), readings.corrupted)
         if tampers:
             readings.measured[:, self._angles] = wrap(readings.measured[:, self._angles])
@@ -158,15 +163,16 @@ class Meter:
         """A derived sample is corrupted where it differs from what the honest phasors would have given."""
         honest, columns = readings.measured.copy(), self._derivers[0].columns
         self._derivers[0].fill(readings.clean)
-        self._tamper(self._at_source, times, readings)
         self._derivers[1].fill(honest)
+        readings.measured[:, columns] = honest[:, columns]  # for a script to see
+        self._tamper(self.tampering.at_source, times, readings)
         self._derivers[2].fill(readings.measured)
         same = np.isclose(readings.measured[:, columns], honest[:, columns], 0, _UNCHANGED, equal_nan=True)
         readings.corrupted[:, columns] = ~same
 
-    def measure(self, truth: Snapshots, closed: Array, network: Network | None = None) -> Readings | None:
+    def measure(self, truth: Snapshots, condition: Condition) -> Readings | None:
         """The frames that these samples complete, if any. `truth` holds every sample since the last call."""
-        signals = self._at_stamps(truth, closed, network)
+        signals = self._at_stamps(truth, condition)
         frames = self._frame + np.arange(len(signals["voltage"]))
         if not frames.size:
             return None
@@ -183,7 +189,10 @@ class Meter:
             frames / self._pmu.rate,
         )
         clean[:, self._rotor_angles] = wrap(clean[:, self._rotor_angles])
+        scene = Scene(signals["voltage"], signals["current"], self._gains, condition)
+        for forger in self.tampering.forgers:
+            scene = forger.forge(times, scene)
         if self._derivers:
             self._derive(times, readings)
-        self._tamper(self._on_link, times, readings)
+        self._tamper(self.tampering.on_link, times, readings)
         return readings

@@ -56,7 +56,7 @@ class Phasors:
                 self.current_of[column] = currents.setdefault((c.element, c.index, c.bus), len(currents))
         self._element = np.array([key[0] for key in currents], str)
         self._index, self.current_bus = (np.array([key[part] for key in currents], int) for part in (1, 2))
-        self._machines = np.flatnonzero(self._element == "gen")
+        self.generated = np.flatnonzero(self._element == "gen")
         self._injections = np.flatnonzero(self._element == "bus")
         self._closed: Array | None = None
 
@@ -86,7 +86,7 @@ class Phasors:
             self._network = network or self._sound
             self._switch(closed)
         current = self._own * voltage.take(self.current_bus, -1) + self._mutual * voltage.take(self._far, -1)
-        current[..., self._machines] = generated[..., self._index[self._machines]]
+        current[..., self.generated] = generated[..., self._index[self.generated]]
         if self._injections.size:  # reduceat sums in one order, however many frames there are
             rows = self._admittance
             terms = rows.data * voltage[..., rows.indices]

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.common.types import Array
 from cosim.errors import at
+from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels
-from cosim.pmu.corruptions import Corruption
+from cosim.pmu.corruptions import Corruption, Function, Stealth
 from cosim.pmu.distributions import Distribution, Source, Uniform
 from cosim.pmu.field import Deriver
+from cosim.pmu.scripted import Script
+from cosim.pmu.stealth import Forger
 
 _UNIT_INTERVAL = Uniform(low=0, high=1)
 
@@ -57,7 +61,7 @@ class Tamper:
         for row in range(max(past, 1), len(self._history)) if np.isnan(self._history).any() else ():
             missing = np.isnan(self._history[row])  # a slow channel's latest sample stands in
             self._history[row, missing] = self._history[row - 1, missing]
-        rows = np.flatnonzero((times >= corruption.start - 1e-9) & (times < end - 1e-9))
+        rows = np.flatnonzero(corruption._is_on(times))
         if not rows.size:
             return
         self._rows, self.values, self.elapsed = past + rows, block[rows], times[rows, None] - corruption.start
@@ -100,27 +104,78 @@ class Tamper:
         return wrong, (polar | (sign != 0)) & (np.abs(angle) > 1e-12) | frequency & (rate != 0)
 
 
-def start_tampering(
-    corruptions: Sequence[Corruption], channels: Channels, rate: float, seed: int, deriver: Deriver | None
-) -> tuple[list[Tamper], list[Tamper]]:
-    """Those that act before a field PMU works out its other channels, and those that act after.
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The part of a forger's or a script's work that falls on these columns. A script is asked at its first."""
+
+    actor: Forger | Script
+    columns: Array
+    asks: bool
+
+    def apply(self, times: Array, measured: Array, due: Array, corrupted: Array) -> None:
+        self.actor.change(self.columns, measured, due, corrupted)
+
+
+class Tampering:
+    """A run's corruptions: those `at_source`, before a field PMU works out its other channels, and those `on_link`.
 
     A derived channel that is named together with its phasor follows the phasor, and is not corrupted twice.
     """
-    seen: Counter[tuple[object, ...]] = Counter()
-    before, after = [], []
-    for index, corruption in enumerate(corruptions):
-        key = corruption.type, corruption.channels, corruption.start
-        seen[key] += 1
-        with at(f"corruptions[{index}].channels"):
+
+    def __init__(
+        self,
+        corruptions: Sequence[Corruption],
+        case: Case,
+        channels: Channels,
+        rate: float,
+        seed: int,
+        deriver: Deriver | None,
+    ) -> None:
+        self.at_source: list[Tamper | Stage] = []
+        self.on_link: list[Tamper | Stage] = []
+        self.forgers: list[Forger] = []
+        self.scripts: list[Script] = []
+        self._channels, self._rate, self._seed = channels, rate, seed
+        self._seen: Counter[tuple[object, ...]] = Counter()
+        for index, corruption in enumerate(corruptions):
+            own = None if corruption.link else deriver
+            with at(f"corruptions[{index}]", ": " if isinstance(corruption, Function) else "."):
+                if isinstance(corruption, Stealth):
+                    self.forgers.append(Forger(corruption, case, channels))
+                    self._add_stages(self.forgers[-1], own)
+                elif isinstance(corruption, Function):
+                    self.scripts.append(Script(corruption, case, channels))
+                    self._add_stages(self.scripts[-1], own)
+                else:
+                    self._add_tampers(corruption, own)
+
+    def _add_stages(self, actor: Forger | Script, deriver: Deriver | None) -> None:
+        columns, asks = np.arange(len(self._channels)), isinstance(actor, Script)
+        if not deriver:
+            self.on_link.append(Stage(actor, columns, asks))
+            return
+        self.at_source.append(Stage(actor, np.setdiff1d(columns, deriver.columns), asks))
+        if asks:  # it may have named derived channels too
+            self.on_link.append(Stage(actor, deriver.columns, False))
+
+    def _add_tampers(self, corruption: Corruption, deriver: Deriver | None) -> None:
+        channels, key = self._channels, (corruption.type, corruption.channels, corruption.start)
+        self._seen[key] += 1
+        with at("channels"):
             columns = channels.match(corruption.channels)
         if corruption._whole_pmu:
             columns = np.flatnonzero(np.isin(channels.device, channels.device[columns]))
-        if deriver and not corruption.link:
+        if deriver:
             own = np.setdiff1d(columns, deriver.columns)
             columns = np.setdiff1d(columns, np.concatenate([own, deriver.following(own)]))
-            before.append(Tamper(corruption, channels, own, rate, seed, f"{seen[key]} at the source"))
-        after.append(Tamper(corruption, channels, columns, rate, seed, seen[key]))
-    return [tamper for tamper in before if tamper.columns.size], [
-        tamper for tamper in after if tamper.columns.size
-    ]
+            if own.size:
+                name = f"{self._seen[key]} at the source"
+                self.at_source.append(Tamper(corruption, channels, own, self._rate, self._seed, name))
+        if columns.size:
+            self.on_link.append(
+                Tamper(corruption, channels, columns, self._rate, self._seed, self._seen[key])
+            )
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for actor in (*self.forgers, *self.scripts) for note in actor.notes]

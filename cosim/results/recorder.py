@@ -42,6 +42,10 @@ SIGNAL = {
         "recorded states and outputs of the devices",
     )
 }
+TRANSPORT: dict[str, tuple[tuple[str, ...], str, str]] = {
+    "delay": (("time", "channel"), "s", "from the end of the sample's window to the concentrator"),
+    "arrival": (("time",), "s", "when the estimators received the frame"),
+}
 COMMANDS = {
     "stabilising_signal": ("stabilising", "Vs"),
     "voltage_setpoint": ("voltage_change", "change of Vref"),
@@ -60,12 +64,14 @@ class Recorder:
         frames: int,
         truth: bool = True,
         signals: Sequence[str] = (),
+        transport: bool = False,
     ) -> None:
         self.case, self.channels, self.estimators = case, channels, tuple(estimators)
         self.count = 0
         self.variables = {name: v for name, v in VARIABLES.items() if truth or name not in _TRUTH}
         self.signals = tuple(signals)
         self.variables |= SIGNAL if signals and truth else {}
+        self.variables |= TRANSPORT if transport else {}
         self._sizes = {
             "signal_name": len(signals),
             "time": frames,

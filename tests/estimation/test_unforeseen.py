@@ -31,7 +31,9 @@ def test_it_is_near_a_loose_ukf(name):
     trial = unforeseen.named("ieee39", name, 2)
     own, ukf = trial.scores({}), trial.scores(LOOSE_UKF)
     assert own["delta"] < 1.4 * ukf["delta"] and own["omega"] < 2 * ukf["omega"]
-    assert own["held unwarned"] > 0.6 and own["held"] > 0.6
+    assert own["held unwarned"] > 0.6
+    # Saturation passes for another δ. No band of a useful width holds that, so it takes a verdict.
+    assert own["warned"] if name == "unknown saturation" else own["held"] > 0.6
 
 
 def test_a_draw_has_several_errors_and_repeats():

@@ -6,6 +6,7 @@ import xarray as xr
 from common import fault, scenario, simulate
 
 import cosim
+from cosim.grid.events.condition import Condition
 from cosim.plant.base import Snapshots
 from cosim.pmu.meter import Meter
 from cosim.pmu.settings import measured_channels, true_noise
@@ -28,7 +29,7 @@ def vector_error(phasor, window, model="field", rate=60, seconds=3.0):
     turning = np.angle(phasor(time + 1e-6) / phasor(time - 1e-6)) / (4e-6 * np.pi)
     frequency = 60 + np.repeat(turning[:, None], 3, axis=1)
     truth = Snapshots(time, np.zeros((len(time), 2, 4)), units + 0j, voltage, frequency, units)
-    values = meter.measure(truth, case.network.closed).measured
+    values = meter.measure(truth, Condition.initial(case)).measured
     stamps, found = np.arange(len(values)) / rate, values[:, 0] * np.exp(1j * values[:, 1])
     return np.abs(found / phasor(stamps) - 1)[stamps > 2 * meter.latency].max()
 
