@@ -38,6 +38,7 @@ _HOMES = {
     "experiments.windows": ("load_windows",),
     "experiments.comparing": ("compare",),
     "analysis.clearing": ("cct", "rank_faults"),
+    "analysis.state_space": ("state_space",),
     "estimating": ("estimate",),
     "analysis.calibration.calibrating": ("calibrate",),
     "analysis.calibration.result": ("Calibration",),

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.assumed import assumed_case, assumed_noise, idle_overrides, told
+from cosim.assumed import assumed_case, idle_overrides, told
 from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
@@ -33,7 +33,7 @@ from cosim.pmu.settings import true_noise
 from cosim.pmu.transport import Concentrator
 from cosim.results.recorder import Recorder
 from cosim.results.view import View
-from cosim.scenario import Scenario, case_of, channels_of, file_of, frame_count, name_of
+from cosim.scenario import Scenario, case_of, channels_of, file_of, frame_count, name_of, setups_of
 from cosim.timeline import SAME_INSTANT, Timeline
 
 if TYPE_CHECKING:
@@ -90,23 +90,7 @@ class Loop:
         self._meter = Meter(case, pmu, scenario.scada, channels, noise, scenario.corruptions, seed)
         self._sample = 0  # the plant's next; with a measurement window there are several a frame
         self.assumed = assumed = assumed_case(scenario.assumed, case, vars(scenario), models, self._notes)
-        if scenario.assumed.noise is not None:
-            noise = assumed_noise(scenario.assumed.noise, channels, scenario.scada)
-        self.estimators = start_estimators(
-            scenario.estimators,
-            assumed,
-            channels,
-            noise,
-            pmu.rate,
-            seed,
-            scenario.assumed.parameter_error,
-            pmu.window,
-            pmu.accuracy_class * (pmu.model == "field"),
-            scenario.assumed.line_error,
-            scenario.assumed.dispatch_error,
-            view.signals,
-            scenario.assumed.exact,
-        )
+        self.estimators = start_estimators(setups_of(scenario, assumed, channels, view.signals))
         self._notes += idle_overrides(scenario.assumed, assumed, self.estimators)
         if case.is_inverter.any() and any(e.settings.model != "grid" for e in self.estimators):
             inverters = listing(np.array(case.generators)[case.is_inverter], most=5)

@@ -13,7 +13,7 @@ from cosim.common.interrupts import keeping
 from cosim.common.types import Array
 from cosim.errors import ComputationError, at
 from cosim.estimation.methods import model_of
-from cosim.estimation.running import require_history, start_estimators
+from cosim.estimation.running import require_history, setups, start_estimators
 from cosim.grid.equipment.case import Case
 from cosim.plant.readout import recorded
 from cosim.pmu.channels import catalogue
@@ -50,7 +50,7 @@ class Replay:
         self._scenario, self._channels = scenario, every.subset(map(every.column, self._completion.names))
         noise = NoiseSpecification(self._channels, scenario.pmu.noise, scenario.pmu.noise)
         signals = recorded(case, scenario.record)
-        self.estimators = start_estimators(
+        given = setups(
             scenario.estimators,
             case,
             self._channels,
@@ -61,6 +61,7 @@ class Replay:
             dispatch_std=_DISPATCH_STD,
             signals=list(signals.values()),
         )
+        self.estimators = start_estimators(given)
         self._recorder = Recorder(
             case,
             self._channels,

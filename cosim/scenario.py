@@ -10,11 +10,13 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from cosim.assumed import Assumed
+from cosim.assumed import Assumed, assumed_noise
 from cosim.common.paths import bundled_cases, bundled_files
 from cosim.common.settings import Number, PathText, Positive, Settings, Whole, as_list
 from cosim.control.settings import AnyController
 from cosim.errors import InputError, at, suggest
+from cosim.estimation.base import Setup, Source
+from cosim.estimation.running import setups
 from cosim.estimation.settings import Estimator
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.overrides import layered
@@ -25,7 +27,7 @@ from cosim.grid.events.variations import LoadRamp, Oscillation
 from cosim.grid.network.loads import Loads
 from cosim.pmu.channels import Channels
 from cosim.pmu.corruptions import Corruption
-from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels
+from cosim.pmu.settings import Placement, Pmu, Scada, measured_channels, true_noise
 from cosim.pmu.transport import Transport
 from cosim.reading.cases.added import DeviceTables
 from cosim.reading.cases.load import OverridesOrFile, load_case, prepared, read_overrides
@@ -183,6 +185,32 @@ def channels_of(scenario: Scenario, case: Case) -> Channels:
         with at("pmu.buses"):
             buses = choose(case, buses).buses
     return measured_channels(case, scenario.pmu, buses, scenario.scada)
+
+
+def setups_of(
+    scenario: Scenario, case: Case, channels: Channels, signals: Sequence[Source] = ()
+) -> list[Setup]:
+    """What each estimator is told. `case` is the assumed one."""
+    pmu, assumed = scenario.pmu, scenario.assumed
+    if assumed.noise is None:
+        noise = true_noise(channels, pmu, scenario.scada)
+    else:
+        noise = assumed_noise(assumed.noise, channels, scenario.scada)
+    return setups(
+        scenario.estimators,
+        case,
+        channels,
+        noise,
+        pmu.rate,
+        scenario.seed,
+        assumed.parameter_error,
+        pmu.window,
+        pmu.accuracy_class * (pmu.model == "field"),
+        assumed.line_error,
+        assumed.dispatch_error,
+        signals,
+        assumed.exact,
+    )
 
 
 def case_of(scenario: Scenario, models: Sequence[str | Path] = ()) -> Case:

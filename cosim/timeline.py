@@ -35,6 +35,7 @@ class Timeline:
         self.condition = self._known = Condition.initial(case)
         self.log: list[dict[str, Any]] = []
         self.notes: list[str] = []
+        self.history: list[Change] | None = None  # every condition, announced or not, once it is given a list
         self._queue: list[_Entry] = []
         self._count = 0
         self._news: list[Change] = []
@@ -98,6 +99,8 @@ class Timeline:
                 )
             for later, following in rules.next_after(event):
                 self.add(later, following, entry.source)
+        if self.history is not None:
+            self.history.append(Change(now, self.condition))
         if self._known is not known:
             self._news.append(Change(now, self._known))
         return self.condition

@@ -69,6 +69,7 @@ def compare(
     scheduler: Scheduler = None,
     models: Models = None,
     force: Force = False,
+    bound: Annotated[bool, typer.Option("--bound", help="Add the posterior Cramér-Rao bound.")] = False,
 ) -> None:
     """Compare estimators over many runs. Run it again to resume."""
     from cosim.experiments import comparing
@@ -77,7 +78,7 @@ def compare(
 
     title, planned = (
         comparing.title_of(spec),
-        comparing.plan(spec, estimators_in(estimators or ()), models or ()),
+        comparing.plan(spec, estimators_in(estimators or ()), models or (), bound),
     )
     output = output or Path("results", title)
     print(f"{planned[0].sampler.spec.count:,} runs", flush=True)

@@ -46,6 +46,7 @@ NameOrCode = Annotated[
     BeforeValidator(_name_or_code),
     PlainSerializer(lambda value: value if isinstance(value, str) else _stored(value)),
 ]
+OwnCode = Annotated[Callable[..., Any], PlainSerializer(_stored)]
 Options = Annotated[
     dict[str, Any],
     PlainSerializer(lambda options: to_jsonable_python(options, fallback=_stored), when_used="json"),

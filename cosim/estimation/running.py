@@ -143,7 +143,7 @@ class Running:
         return Estimate(self._setup.case)
 
 
-def start_estimators(
+def setups(
     estimators: Sequence[Estimator],
     case: Case,
     channels: Channels,
@@ -157,10 +157,10 @@ def start_estimators(
     dispatch_std: float = 0.0,
     signals: Sequence[Any] = (),
     exact: Sequence[str] = (),
-) -> list[Running]:
+) -> list[Setup]:
     """`parameter_std`, and the `exact` parameters that it is not for, are for those that state none."""
-    running = []
-    for index, settings in enumerate(estimators):
+    found = []
+    for settings in estimators:
         doubt = parameter_std if settings.parameter_std is None else settings.parameter_std
         random = stream(seed, "estimator", settings.label)
         setup = Setup(
@@ -181,6 +181,13 @@ def start_estimators(
         )
         if (assumed := settings.measurement_noise) is not None:
             setup = replace(setup, noise=NoiseSpecification(channels, assumed, assumed))
+        found.append(setup)
+    return found
+
+
+def start_estimators(setups: Sequence[Setup]) -> list[Running]:
+    running = []
+    for index, setup in enumerate(setups):
         with at(f"estimators[{index}]"):
             running.append(Running(methods.resolved(setup)))
     return running

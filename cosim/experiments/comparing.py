@@ -14,7 +14,7 @@ from cosim.common.staging import staged
 from cosim.devices.library import forget_modules, listed
 from cosim.devices.states import STATES
 from cosim.errors import InputError
-from cosim.experiments import checks, jobs, resuming
+from cosim.experiments import bounds, checks, jobs, resuming
 from cosim.experiments.comparison import FILES, Comparison, write_files
 from cosim.experiments.own_code import Code, code_digest, described, named, with_code
 from cosim.experiments.provenance import Provenance
@@ -60,7 +60,10 @@ def _entered(spec: Spec, extra: Sequence[Any], code: Code) -> Spec:
 
 
 def plan(
-    source: str | Path | dict[str, Any], estimators: Sequence[Any] = (), models: Sequence[str | Path] = ()
+    source: str | Path | dict[str, Any],
+    estimators: Sequence[Any] = (),
+    models: Sequence[str | Path] = (),
+    bound: bool = False,
 ) -> tuple[Trials, list[Loop], list[str]]:
     """With a trial run of each class, and notes on the spec."""
     forget_modules()
@@ -68,6 +71,7 @@ def plan(
     loaded = load_spec(named(source, code), "comparisons")
     with jobs.in_file(source):
         spec = _entered(loaded, estimators if isinstance(estimators, list | tuple) else [estimators], code)
+        spec = spec.replace(bound=bool(bound or spec.bound) or None)
         checks.check_names(spec)
         base = spec._case(models)
         cases = {kind.name: spec._case(models, kind) for kind in spec.classes if kind._has_own_case()}
@@ -80,7 +84,11 @@ def plan(
         loops = jobs.rehearsals(spec, lambda run: trials.set_up(trials.sampler.sample(run))[0])
         checks.check_listed_values(trials)
         checks.check_groups(trials.sampler)
-        return trials, loops, checks.notes_on(trials.sampler)
+        notes = checks.notes_on(trials.sampler)
+        for loop in loops if spec.bound else ():
+            bounds.bound_of(loop)
+            notes += [note for note in bounds.notes_on(loop) if note not in notes]
+        return trials, loops, notes
 
 
 def _read_json(path: Path) -> Any:
@@ -179,9 +187,13 @@ def compare(
     scheduler: str | None = None,
     models: Sequence[str | Path] = (),
     force: bool = False,
+    bound: bool = False,
 ) -> Comparison:
     """Score the spec's estimators on each of its runs, and write the results to `folder`. It resumes.
 
     `estimators` enters more: your own classes, names of methods, or tables. `force` starts afresh.
+    `bound` adds the posterior Cramér-Rao bound.
     """
-    return build(plan(spec, estimators, models), title_of(spec), Path(folder), workers, scheduler, force)
+    return build(
+        plan(spec, estimators, models, bound), title_of(spec), Path(folder), workers, scheduler, force
+    )

@@ -17,6 +17,7 @@ from cosim.experiments.trials import Trials
 from cosim.figures import score_tables
 from cosim.loop import Loop
 from cosim.results.layout import versions
+from cosim.results.metrics import BOUND
 from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ class Comparison:
         self._by = list(spec.by)
         rows = [row | {name: as_text(row.get(name)) for name in self._by} for row in rows]
         entered = {kind: [estimator.name for estimator in loop.estimators] for kind, loop in trials.items()}
+        entered = {kind: names + [BOUND] * bool(spec.bound) for kind, names in entered.items()}
         self.scores = statistics.scores_of(rows, entered)
         self.results = statistics.by_run(rows, self.scores)
         self.summary = statistics.summarise(self.scores, self._by)

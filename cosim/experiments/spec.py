@@ -123,9 +123,12 @@ class Spec(Settings):
     keep: tuple[_Kept, ...] = ("measured", "corrupted", "vm", "va")
     shard_size: Count = 50
     every_estimator: dict[str, Any] = {}  # keys that each has, unless it gives its own
-    by: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()  # this and the next two are a comparison's
+    by: Annotated[
+        tuple[str, ...], BeforeValidator(as_list)
+    ] = ()  # this and the next three are a comparison's
     score: dict[str, Any] = {}
     version: Count | None = None
+    bound: bool | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -10,11 +10,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from cosim.errors import ComputationError, InputError, at, suggest
+from cosim.experiments import bounds
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Score
 from cosim.loop import Loop
-from cosim.results.metrics import span_errors
+from cosim.results.metrics import BOUND, span_errors
 from cosim.scenario import Scenario, as_in
 
 Row = dict[str, Any]
@@ -79,14 +80,20 @@ def _trial(trials: Trials, run: int) -> Row:
         row |= sample.row
         loop, span = trials.set_up(sample)
         row["told"] = loop.told
+        bound = bounds.bound_of(loop) if trials.sampler.spec.bound else None
         loop.finish()
     except (InputError, ComputationError) as error:
         return row | {"outcome": "failed", "reason": str(error), "scores": {}}
-    outcome, status = loop.ending or ("", "")
+    (outcome, status), found = loop.ending or ("", ""), scores(loop, span)
+    if bound:
+        least, given = bounds.scored(bound, loop, span), {s for own in found.values() for s in own["states"]}
+        found[BOUND] = least | {
+            "states": {s: own for s, own in least["states"].items() if s in given or not given}
+        }
     return row | {
         "outcome": outcome,
         "reason": status * (outcome != "completed"),
-        "scores": scores(loop, span),
+        "scores": found,
     }
 
 

@@ -15,14 +15,17 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from cosim.figures.score_tables import error_title, label
 from cosim.figures.style import COLUMN_WIDTH, PALETTE, paper_figure
+from cosim.results.metrics import BOUND
 
 _MARKERS = "os^Dv<>Ph"
 _MOST_ROWS = 8  # values of a number that each get a row; more go along an axis
 _TALLEST = 40.0  # inches
 
 
-def _style(index: int) -> dict[str, Any]:
-    """Shape as well as colour, for print in grey."""
+def _style(index: int, name: str, across: bool) -> dict[str, Any]:
+    """Shape as well as colour, for print in grey. The bound is a black bar."""
+    if name == BOUND:
+        return {"color": "black", "marker": "|" if across else "_", "markersize": 8, "markeredgewidth": 1.2}
     colour = PALETTE[index % len(PALETTE)]
     face = colour if index < len(PALETTE) else "white"
     return {
@@ -65,7 +68,7 @@ def _draw(
 ) -> None:
     """An infinite error is drawn at the edge, and a cross there marks a group with failed runs."""
     low, middle, high = own[["low", "median", "high"]].clip(*span).to_numpy().T
-    style, failed = _style(index), own["failed"].to_numpy() > 0
+    style, failed = _style(index, next(iter(own["estimator"]), ""), across), own["failed"].to_numpy() > 0
     (axis.hlines if across else axis.vlines)(at, low, high, color=style["color"], linewidth=0.7)
     points, edge = (
         (np.where(np.isfinite(own["median"]), middle, np.nan), at),

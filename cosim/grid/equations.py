@@ -177,15 +177,18 @@ class Equations:
             slopes.append(results[end:].ravel())
         return Evaluation(outputs, bounds, np.concatenate(slopes))
 
-    def outputs_at(self, points: Array) -> Array:
-        """Those of `evaluate`, with a column for each point."""
+    def at_points(self, points: Array) -> tuple[Array, Array]:
+        """The outputs and the bounds of `evaluate`, with a column for each point."""
         count, constants = points.shape[1], self._pool[len(points) :, None]
         pool = np.vstack([points, np.broadcast_to(constants, (len(constants), count))])
         outputs = np.empty((self.states + len(self.wires) * len(self.unit_bus), count))
-        for programs, reads, rows, _ in self._parts:
+        bounds = np.empty((2, self.states, count))
+        for programs, reads, rows, states in self._parts:
             results = programs[0].on_rows(pool[reads[0]].reshape(len(reads[0]), rows.shape[1] * count))
             outputs[rows] = results[: len(rows)].reshape(*rows.shape, count)
-        return outputs
+            limits = results[len(rows) : len(rows) + 2 * len(states)]
+            bounds[:, states] = limits.reshape(len(states), 2, rows.shape[1], count).swapaxes(0, 1)
+        return outputs, bounds
 
     def linearised(
         self, point: Array, admittance: sparse.sparray

@@ -34,7 +34,7 @@ class Linear:
     scale: Array  # from its device's base
 
 
-def _names(case: Case, states: list[Variable]) -> list[str]:
+def state_names(case: Case, states: list[Variable]) -> list[str]:
     """As they are recorded: of two with one name, that of the later role has the role before it."""
     first = {(s.unit, s.name): s.role for s in sorted(states, key=lambda s: -ALL_ROLES.index(s.role))}
     return [
@@ -50,7 +50,7 @@ def linearise(case: Case) -> Linear:
     rates, balance = equations.linearised(
         equations.rest, case.network.sparse_admittance(None, case.initial.netted)
     )
-    names = _names(case, states := equations.variables[: equations.states])
+    names = state_names(case, states := equations.variables[: equations.states])
     unit, own = np.array([s.unit for s in states], int), [name.partition(".")[2] for name in names]
     state = np.array([STATES.index(name) if name in STATES else N_STATES for name in own], int)
     # An absent block stands still, and so do an infinite bus and the flux of a classical machine.

@@ -11,6 +11,7 @@ from cosim.common.types import Array
 
 KNOT_SPACING = 0.1  # s
 _MEMORY = 2.0  # s
+KEPT = math.exp(-KNOT_SPACING / _MEMORY)  # from one knot to the next
 
 
 class Drift:
@@ -30,10 +31,9 @@ class Drift:
         knot = int(time / KNOT_SPACING + 1e-9)
         if not self._random:
             return knot, self._steady, self._steady
-        kept = math.exp(-KNOT_SPACING / _MEMORY)
         while self._knot < knot:
-            shock = self._random.standard_normal(len(self._end)) * self.deviation * math.sqrt(1 - kept**2)
-            self._knot, self._start, self._end = self._knot + 1, self._end, kept * self._end + shock
+            shock = self._random.standard_normal(len(self._end)) * self.deviation * math.sqrt(1 - KEPT**2)
+            self._knot, self._start, self._end = self._knot + 1, self._end, KEPT * self._end + shock
         return self._knot, np.maximum(1 + self._start, 0), np.maximum(1 + self._end, 0)
 
     def at(self, time: float) -> Array:

@@ -9,7 +9,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import NonNegative, Number, Patterns, Positive, Settings, Whole
 from cosim.common.types import Array
-from cosim.common.users_code import CODE, NameOrCode, Options, code_name, kind_of
+from cosim.common.users_code import CODE, Options, OwnCode, code_name, kind_of
 from cosim.pmu.distributions import Distribution
 
 _LONGEST_DELAY = 1e9  # s; any that is longer than the run holds the first sample
@@ -205,7 +205,7 @@ class Stealth(_Corruption):
 class Function(_Corruption):
     """A user's own: `type` is a function of (time, frame), or a class with that as `update`."""
 
-    type: NameOrCode
+    type: OwnCode
     name: str | None = None
     options: Options = {}
     channels: Patterns = ("*",)  # those that it may change

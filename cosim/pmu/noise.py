@@ -86,6 +86,9 @@ class NoiseSpecification:
             self._own, _OWN, np.where(relative & is_paired, np.maximum(channels.partner, _OWN), _UNIT)
         )
 
+    def __len__(self) -> int:
+        return len(self._bases)
+
     def size(self, values: Array) -> Array:
         """What each channel's noise is a fraction of: its magnitude, its phasor's, or 1."""
         rows = np.array(values, float, order="C").reshape(-1, len(self._bases))

@@ -178,4 +178,5 @@ class Tampering:
 
     @property
     def notes(self) -> list[str]:
-        return [note for actor in (*self.forgers, *self.scripts) for note in actor.notes]
+        actors: list[Forger | Script] = [*self.forgers, *self.scripts]
+        return [note for actor in actors for note in actor.notes]

@@ -15,6 +15,7 @@ from cosim.devices.roles import INFINITE_INERTIA
 from cosim.pmu.channels import wrap
 
 SETTLING_TIME = 0.5  # s
+BOUND = "bound"  # the Cramér-Rao bound's name among a comparison's estimators
 BAND = 1.959964  # standard deviations that hold 95%
 COLUMNS = (
     *("estimator", "state", "unit", "rmse", "rmse_settled", "max_error", "coverage", "availability"),

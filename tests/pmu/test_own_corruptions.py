@@ -57,7 +57,9 @@ def test_a_failure_ends_the_run_with_its_name_its_time_and_the_frames_so_far(ans
     def attack(time, frame):
         return answer() if time > 0.49 else {}
 
-    with pytest.raises(cosim.ComputationError, match=f"corruption 'attack' failed at 0.500 s: {cause}") as end:
+    with pytest.raises(
+        cosim.ComputationError, match=f"corruption 'attack' failed at 0.500 s: {cause}"
+    ) as end:
         corrupted(attack, channels="bus2.*")
     assert end.value.run.data.sizes["time"] == 25 and "attack" in end.value.run.status
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import study_delay
 from common import fault, scenario, simulate
 
 import cosim
@@ -97,3 +98,14 @@ def test_it_is_saved_and_kept_in_datasets(tmp_path):
 def test_mistakes(transport, message):
     with pytest.raises(cosim.InputError, match=message):
         carried(transport)
+
+
+def test_damping_turns_unstable_near_the_linear_loops_delay_margin():
+    margin = study_delay.least(lambda latency: study_delay.growth("ieee9", latency) > 0)
+    assert not study_delay.hunts("ieee9", 0.8 * margin, 20) and study_delay.hunts("ieee9", 1.2 * margin, 20)
+
+
+def test_damping_says_that_it_is_not_told_of_the_latency():
+    for keys, count in (({}, 1), ({"latency": 0.1}, 0)):
+        run = simulate(transport={"latency": 0.1}, controllers=[{"type": "damping", **keys}], duration=0.1)
+        assert sum("not told of the transport" in note for note in run.notes) == count

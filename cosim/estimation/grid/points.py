@@ -45,7 +45,7 @@ class Points:
         )
 
         def outputs_at(v: Array) -> Array:
-            outputs = unknowns.equations.outputs_at(np.vstack([v, values]))
+            outputs = unknowns.equations.at_points(np.vstack([v, values]))[0]
             outputs[self._wires[:2]] *= running
             return outputs
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.common.types import Array
+from cosim.estimation.grid.circuit import Admittances
 from cosim.estimation.grid.dynamics import Dynamics, Solution, as_complex
 from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channel, Channels, wrap
@@ -136,6 +137,32 @@ class Sensors:
         phasors = self.wiring @ solution.wires[self.wires]
         phasors[self.on_network] = solution.admittances.phasors[self.sources] @ solution.voltage
         return phasors
+
+    @property
+    def gained(self) -> list[str]:
+        """The phasors that have a transformer, like bus30.v and gen30.i."""
+        first = (self.channels[int(np.argmax(self.phasor == k))] for k in self._gained)
+        return [f"{channel.place}.{'v' if channel.element == 'bus' else 'i'}" for channel in first]
+
+    def values(self, admittances: Admittances, z: Array, voltage: Array, wires: Array) -> Array:
+        """(channel, point), from arrays with a column for each point. Frequency and ROCOF are NaN."""
+        phasors = self.wiring @ wires[self.wires]
+        phasors[self.on_network] = admittances.phasors[self.sources] @ voltage
+        phasors[self._gained] *= 1 + as_complex(z[self._unknowns.gains])
+        own = phasors[self.phasor]
+        power = phasors[self._voltage] * own.conj()
+        parts = (
+            np.abs(own),
+            np.angle(own),
+            own.real,
+            own.imag,
+            power.real,
+            power.imag,
+            own.real,
+            np.nan,
+            np.nan,
+        )
+        return np.choose(self._kind[:, None], parts)
 
     def linearise(self, solution: Solution, columns: Array, values: Array, deviation: Array) -> Rows:
         """About the solution's z. `values` and `deviation` are by channel."""

@@ -43,7 +43,10 @@ class MachineBank:
         self.units = units = Units(case, self.terminals.units)
         setup.notes.extend(simplifications(case, units.indices))
         self.known = Known(setup.case, units.indices, units.reported)
-        self.priors, self.tuning = Priors(case, units, is_unknown), Tuning.of(setup, units.names)
+        self.priors, self.tuning = (
+            Priors(case, units, is_unknown),
+            Tuning.of(setup, units.names, units.is_used),
+        )
         self.dt, self.gap = 0.0, False
         self.jump_variance = np.zeros(units.names.shape)
         self._rate, self._drift = setup.rate, self.priors.drift_std**2

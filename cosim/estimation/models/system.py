@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from cosim.common.runge_kutta import steps_of
@@ -75,7 +77,7 @@ class SystemModel:
         self.columns = _chosen_columns(setup)[None]
         channels = setup.channels.subset(self.columns[0])
         self._phasors, self._angles = Phasors(case, channels), np.flatnonzero(channels.is_angle)
-        self._tuning = Tuning.of(setup, self.names)
+        self._tuning = Tuning.of(setup, self.names, units.is_used[self._slots][None])
         # Unseen changes of load act on the machines as noise in their torque and flux.
         drift = self._priors.drift_std.copy()
         drift[:, OMEGA] = np.maximum(
@@ -102,7 +104,7 @@ class SystemModel:
         self._currents = self._phasors.currents(
             self._voltages, generated.T, condition.closed, condition.network(self._case)
         )
-        self._load_variance = self._doubt_the_loads(reduction)
+        self.load_variance = self._doubt_the_loads(reduction)
 
     def _doubt_the_loads(self, reduction: Reduction) -> Array:
         """The variance of each channel if every load were off by _LOAD_DOUBT, with the machines at rest."""
@@ -115,19 +117,23 @@ class SystemModel:
         change[:, self._angles] = wrap(change[:, self._angles])
         return (change**2).sum(axis=0)
 
-    def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
-        known = self._known
-        dt = known.elapsed(frame)
-        now, self._legs = frame.time - dt, []
-        for until, condition in [*((c.time, c.condition) for c in frame.changes), (frame.time, None)]:
+    def plan(self, legs: Iterable[tuple[float, Condition]]) -> None:
+        """The next step: so many seconds in each condition. The last is the one that is observed."""
+        self._legs: list[tuple[Array, Array, Array, float]] = []
+        for seconds, condition in legs:
+            if condition is not self._known.condition:
+                self._known.learn(condition)
             self._connect()
-            if until - now > 1e-9:
-                self._legs.append((known.offsets(), self._g, self._b, until - now))
-                now = until
-            if condition:
-                known.learn(condition)
+            if seconds > 1e-9:
+                self._legs.append((self._known.offsets(), self._g, self._b, seconds))
+
+    def begin(self, frame: Frame, belief: Gaussian | None) -> tuple[Gaussian, Observation]:
+        dt = self._known.elapsed(frame)
+        times = np.maximum.accumulate([frame.time - dt, *(c.time for c in frame.changes), frame.time])
+        conditions = self._known.condition, *(change.condition for change in frame.changes)
+        self.plan(zip(np.diff(times).tolist(), conditions, strict=True))
         self._measured = frame.values[self.columns]
-        variance = self._setup.noise.deviation(frame.values)[self.columns] ** 2 + self._load_variance
+        variance = self._setup.noise.deviation(frame.values)[self.columns] ** 2 + self.load_variance
         # A phasor of zero, on an open line or a dark bus, has no angle.
         partner = self._setup.channels.partner[self.columns[0, self._angles]]
         self._measured[0, self._angles[(partner >= 0) & (np.abs(frame.values[partner]) < 1e-6)]] = np.nan
