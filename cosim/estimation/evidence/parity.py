@@ -75,6 +75,8 @@ class ParityCheck:
         )
         self.isolation, self.shunts = Isolation(), dict[int, Shunt]()
         self.fits = self.is_unsettled = False
+        # Each PMU gives about one relation with the others, and k suspects are unique only among over 2k relations.
+        self._nameable = min(MOST - 1, max((len(np.unique(firsts.device)) - 1) // 2, 1))
         self._case, self._announced, self._window = case, Condition.initial(case), window
         self._reconstructed = np.where(self.candidates.is_voltage, case.initial.voltage[firsts.device], 0j)
         # The last frame, the last that fitted, and the first of the grid's present change.
@@ -253,6 +255,8 @@ class ParityCheck:
                 self.isolation.dismiss(first + branches[0])
                 self._unsettled = self._time - self._window
         elif lasted > LOAD_TIME and self.shunts and self.balance.loads.size:
+            if len(self.isolation.leader) > self._nameable and self.candidates.sensors(self.isolation.leader):
+                self._lost_at = self._time
             self.take_for_loads(self.shunts)
 
     @property
@@ -262,7 +266,8 @@ class ParityCheck:
     @property
     def is_evidence(self) -> bool:
         """Not if more may be wrong than it can name, nor soon after it has learnt from unexplained data."""
-        return self.fits and len(self.isolation.leader) < MOST and self._time - self._lost_at > _CALMING
+        is_named = self.fits and len(self.isolation.leader) <= self._nameable
+        return is_named and self._time - self._lost_at > _CALMING
 
     def start_noisier(self) -> None:
         self._start_again()

@@ -10,6 +10,7 @@ from cosim.common.loops import add, copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.filters.sequential import dot, times
+from cosim.estimation.models.machine import LOST
 from cosim.estimation.models.slots import DELTA, EFD, P_REF, REPORTED, TURBINE, V_REF
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
@@ -104,6 +105,21 @@ def _best(branches: Array) -> int:
         if branches[index].score > branches[best].score:
             best = index
     return best
+
+
+@leaf
+def _drop_the_lost(tree: Tree, n: int, p: int, margin: float) -> None:
+    """A branch that ignores the samples until it has lost δ predicts nothing. It yields to any that is near it."""
+    branches, held, top = tree.branches, -math.inf, tree.branches[_best(tree.branches)].score
+    for turn in range(2):
+        for index in range(NO_FAULT + 1, len(branches)):
+            branch = branches[index]
+            if branch.score > top - margin:
+                h = by_reference(view(tree.priors[branch.parent, branch.transition], n, p))
+                if h.covariance[SLOTS + DELTA, SLOTS + DELTA] < LOST**2:
+                    held = max(held, branch.score)
+                elif turn and held > -math.inf:
+                    branch.score = -math.inf
 
 
 @leaf
@@ -232,6 +248,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
             tree.tracks[parent] = banks.tracks[k, parent]
             copy(tree.priors[parent, SMOOTH][: row_length(n, p)], banks.rows[k, parent])
             _grow(s, k, parent, tree, n, p, scratch)
+        _drop_the_lost(tree, n, p, s.constants.margin)
         _prune(s, k, tree, banks, n, p, scratch)
         if machine.hypotheses:
             _combine(s, k, banks, n, p, out, scratch)

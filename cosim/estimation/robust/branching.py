@@ -246,10 +246,9 @@ def note_lone_jumps(s: Setting, k: int) -> None:
     is_event = min(moves) > JUMP
     machine.event = 1.0 if is_event else machine.event * math.exp(-s.dt / (s.constants.swing_time + s.window))
     for phasor in range(2):
-        is_alone = moves[phasor] > JUMP and moves[1 - phasor] < JUMP / 2 and machine.event < 0.1
-        machine.lone_jump[phasor] = (
-            1.0 if is_alone else machine.lone_jump[phasor] * math.exp(-s.dt / s.constants.lone_jump_time)
-        )
+        is_alone = moves[phasor] > JUMP and moves[1 - phasor] < JUMP / 2
+        faded = machine.lone_jump[phasor] * math.exp(-s.dt / s.constants.lone_jump_time)
+        machine.lone_jump[phasor] = max(faded, is_alone * (1 - machine.event) ** 2)
 
 
 @inlined
