@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,7 +62,7 @@ class Replay:
             dispatch_std=_DISPATCH_STD,
             signals=list(signals.values()),
         )
-        self.estimators = start_estimators(given)
+        self.estimators = start_estimators([replace(setup, is_recording=True) for setup in given])
         self._recorder = Recorder(
             case,
             self._channels,

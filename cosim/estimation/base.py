@@ -40,6 +40,7 @@ class Setup:
     dispatch_std: float = 0.0  # and each load and each unit's power
     signals: tuple[Source, ...] = ()  # what the run records
     exact: tuple[str, ...] = ()  # the parameters that `parameter_std` is not for, in lower case
+    is_recording: bool = False  # then the PMUs have transformers of a class that nobody has stated
 
     def without_notes(self) -> Setup:
         """For building something whose notes are not wanted."""

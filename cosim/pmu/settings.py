@@ -20,7 +20,7 @@ from cosim.pmu.noise import DEFAULT_NOISE, Noise, NoiseSpecification
 MAX_RATE = 240
 _LEAST_RATE = 1e-5  # less than a frame a day, which is the longest run
 _LEAST_PERIOD = 1e-6  # s
-_USUAL_CLASS = 0.5
+USUAL_CLASS = 0.5
 PlacementMethod = Literal["observability", "critical", "pca", "estimation"]
 COUNTED = ("pca", "estimation")  # the methods that need a count, and the case's dynamics
 _NAMED_SETS = ("generators", "all")
@@ -95,7 +95,7 @@ class Pmu(Settings):
     form: Literal["polar", "rectangular"] = "polar"
     machine_signals: bool = False
     window: Literal["none", "p_class", "m_class"] = "none"
-    accuracy_class: Number = _USUAL_CLASS  # of a field PMU's transformers
+    accuracy_class: Number = USUAL_CLASS  # of a field PMU's transformers
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -119,7 +119,7 @@ class Pmu(Settings):
                 )
             vars(self)["noise"] = field_noise(self.noise if "noise" in given else {})
             vars(self)["window"] = self.window if "window" in given else "p_class"
-        elif self.accuracy_class not in (0, _USUAL_CLASS):
+        elif self.accuracy_class not in (0, USUAL_CLASS):
             raise ValueError('accuracy_class: only model = "field" has transformers.')
         return self
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,10 @@ from robust_runs import Keys, events
 import cosim
 from cosim.common.types import Array
 from cosim.estimation.robust.tracker import Robust
-from cosim.estimation.running import Running
+from cosim.estimation.running import Running, start_estimators
 from cosim.pmu.channels import Channels, wrap
 from cosim.pmu.frames import Frame
-from cosim.scenario import merged
+from cosim.scenario import merged, setups_of
 from cosim.simulation import loop_of
 
 DURATION, SETTLED = 5.0, 0.5  # s
@@ -91,7 +91,9 @@ class Trial:
             noise = {"default": 0.0011, "vm": 1e-4, "va": 1e-4} if keys["pmu"].get("model") else 0.002
             keys["pmu"] = {"rate": keys["pmu"].get("rate", 50), "noise": noise}
             settings = settings | {"parameter_std": 0.1}
-        return loop_of(cosim.Simulation(self.scenario(keys | {"estimators": [settings]}))).estimators[0]
+        loop = loop_of(cosim.Simulation(self.scenario(keys)))
+        (setup,) = setups_of(loop.scenario.replace(estimators=[settings]), loop.assumed, loop.channels)
+        return start_estimators([replace(setup, is_recording=self.is_recording)])[0]
 
     def scores(self, settings: Keys) -> dict[str, Any]:
         """RMS errors, and the least share of the time that a machine with no verdict is inside its band."""

@@ -199,10 +199,14 @@ def correct(
         _hold_the_voltage(s, k, true, rows)
         weight = 0.0
     model_error = (s.constants.fidelity * s.units[k].x_d) ** 2 * track.swing
-    # The step was linearised about the predicted current. Far from that it says little of θ.
+    # The step was linearised about the predicted current. Far from that it says little of θ, and the
+    # voltage has an error that would otherwise be taken for one of δ and ω.
     unforeseen = rows.value[IM] ** 2 + (true.value[IM] * rows.value[IA]) ** 2
     if unforeseen > 0 and not is_new:
         model_error += s.units[k].x_d ** 2 * unforeseen
+        along = (s.constants.fidelity * s.units[k].x_d) ** 2 * unforeseen
+        rows.noise[VM] += along
+        rows.noise[VA] += along / max(true.value[VM] ** 2, along)
     change[:] = 0.0
     variance[:] = 0.0
     for row in (IM, IA, VM, VA):

@@ -35,6 +35,7 @@ from cosim.estimation.robust.parameters import Parameters
 from cosim.estimation.robust.setting import Constants, Scratch, Setting
 from cosim.pmu.channels import wrap
 from cosim.pmu.frames import Frame
+from cosim.pmu.settings import USUAL_CLASS
 
 LEAST_THETA_STD = 0.001  # of a model that is said to be exact, so that data can overrule it
 _TRANSFORMER_ANGLE = 0.008  # rad in δ for each unit of accuracy class, which no machine can show
@@ -60,7 +61,9 @@ class Filters:
         machines["rating"], machines["field_time"] = units.machines["rating"], units.machines["Td10"]
         machines["usual_voltage"] = np.abs(units.case_terminals[0])
         machines["theta_std"] = np.clip(setup.parameter_std, LEAST_THETA_STD, 1.5 * WIDEST_THETA_STD)
-        machines["transformer_std"] = _TRANSFORMER_ANGLE * setup.accuracy_class
+        machines["transformer_std"] = _TRANSFORMER_ANGLE * (
+            USUAL_CLASS if setup.is_recording and setup.parameter_std else setup.accuracy_class
+        )
         n, p = SLOTS + units.width, self.parameters.most
         self._banks = bank.Banks(
             np.zeros((count, bank.KEPT), TRACK), np.zeros((count, bank.KEPT, row_length(n, p)))

@@ -203,9 +203,10 @@ def add_jump(
     earlier = (before[RATE] ** 2 + before[RATE + 1] ** 2) * (s.dt / s.constants.smear) ** 2
     sharpness = size / (size + earlier + 1e-30)
     h.mean[SLOTS + DELTA] -= effect[SLOTS + DELTA] / 6  # it is a second integral, so a third reaches it
+    unmodelled = 1 - (1 - s.constants.sharp_share) * sharpness
     for row in range(n):
         add(h.covariance[row], sharpness * effect[row] / 12, effect)
-        h.covariance[row, row] += s.by_state[k, JUMP_NOISE, row] * size * steps**2
+        h.covariance[row, row] += s.by_state[k, JUMP_NOISE, row] * size * steps**2 * unmodelled
     h.mean[CURRENT] += jump_d
     h.mean[CURRENT + 1] += jump_q
     pace = s.constants.jump_pace / max(s.dt, 1e-3)  # 1/s, at which it may move on
