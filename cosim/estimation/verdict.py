@@ -30,11 +30,17 @@ ABSURD_PARAMETER_STD = 0.5
 
 # What may be wrong with a generator's estimate.
 _MISFITS, _STRAINED, _FLAGS, _REVERSED = range(4)
+_USUAL = (1.0, 0.0, 0.0, 0.0)  # what one frame shows of each when all is well
+_LIMITS = (MISFIT, 0.5, FLAGGED, _MOSTLY)
 _RECORD = np.dtype(
     [
         *((name, float) for name in ("misfit", "flagged", "reversed")),  # moving averages
         ("seconds", float, 4),
+        ("sum", float, 4),  # Page's cumulative sum, and when it last left zero: there a fault began
+        ("onset", float, 4),
         ("first", float, 4),
+        ("last", float, 4),
+        ("flags", float, 4),  # of each terminal channel, while much is flagged
         ("total", float),  # of the logarithm of the misfit, over `frames`
         ("frames", float),
         ("powers", float),  # the number that have been measured
@@ -42,6 +48,16 @@ _RECORD = np.dtype(
     ],
     align=True,
 )
+
+
+def is_doubt(note: str) -> bool:
+    """Whether an estimator's note says that something is wrong. A stored run has its verdicts only as notes."""
+    return "Likely cause: " in note or is_rejection(note)
+
+
+def is_rejection(note: str) -> bool:
+    """Whether it says that the estimate cannot be believed."""
+    return "the model does not fit" in note or "Do not trust" in note
 
 
 @compiled
@@ -62,20 +78,33 @@ def _update(
         if not math.isnan(misfit[k]):
             own.misfit += share * (min(misfit[k], _LARGEST_MISFIT) - own.misfit)
             own.total, own.frames = own.total + math.log(misfit[k] + 1e-12), own.frames + 1
-        own.flagged += share * ((flags[k, VM] + flags[k, VA] + flags[k, IM] + flags[k, IA]) / 4 - own.flagged)
+        flagged = (flags[k, VM] + flags[k, VA] + flags[k, IM] + flags[k, IA]) / 4
+        own.flagged += share * (flagged - own.flagged)
+        inflow = 1.0 if exports[k] > 0 and power < -0.2 * exports[k] else 0.0
         if not math.isnan(power):
-            own.reversed += max(share, 1 / (own.powers + 1)) * (
-                (exports[k] > 0 and power < -0.2 * exports[k]) - own.reversed
-            )
+            own.reversed += max(share, 1 / (own.powers + 1)) * (inflow - own.reversed)
             own.powers += 1
         faults, own.unfit = (
             (own.misfit > MISFIT, strained[k], own.flagged > FLAGGED, own.reversed > _MOSTLY),
             False,
         )
+        now = (
+            math.nan if math.isnan(misfit[k]) else min(misfit[k], _LARGEST_MISFIT),
+            1.0 if strained[k] else 0.0,
+            flagged,
+            math.nan if math.isnan(power) else inflow,
+        )
         for kind in range(4):
+            if not math.isnan(now[kind]):
+                own.onset[kind] = own.onset[kind] if own.sum[kind] else time
+                own.sum[kind] = max(own.sum[kind] + now[kind] - (_USUAL[kind] + _LIMITS[kind]) / 2, 0.0)
             if faults[kind]:
-                own.first[kind] = own.first[kind] if own.seconds[kind] else time
+                own.first[kind] = own.first[kind] if own.seconds[kind] else own.onset[kind]
+                own.last[kind] = time if now[kind] > _LIMITS[kind] else own.last[kind]
                 own.seconds[kind], own.unfit = own.seconds[kind] + dt, True
+        if faults[_FLAGS]:
+            for channel in range(4):
+                own.flags[channel] += flags[k, channel]
 
 
 class Verdict:
@@ -143,8 +172,23 @@ class Verdict:
 
     def _where(self, kind: int, chosen: Array) -> str:
         records, names = self._records[chosen], np.array(self._setup.case.generators)[chosen].tolist()
-        first, seconds = records["first"][:, kind].min(), records["seconds"][:, kind].max()
-        return f"at {listing(names, most=5)} from {first:.1f} s, for {seconds:.1f} s"
+        first, last = records["first"][:, kind].min(), records["last"][:, kind].max()
+        has_gaps = records["seconds"][:, kind].max() + 2 * AVERAGING < last - first
+        channels = f" ({listing(self._flagged_channels(chosen), most=6)})" if kind == _FLAGS else ""
+        return (
+            f"at {listing(names, most=5)}{channels} from {first:.2f} to {last:.2f} s"
+            + ", on and off" * int(has_gaps)
+        )
+
+    def _flagged_channels(self, chosen: Array) -> list[str]:
+        """Of these generators, leaving out those with only a stray flag."""
+        assert self._terminals
+        units = self._terminals.units
+        counts = self._records["flags"][units]
+        often = chosen[units, None] & (counts >= counts.max(axis=1, keepdims=True) / 4)
+        return list(
+            dict.fromkeys(self._setup.channels.names[column] for column in self._terminals.columns[often])
+        )
 
     def _cause_of_misfit(self) -> str:
         on_network, settings = (

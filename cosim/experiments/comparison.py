@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -51,9 +52,12 @@ class Comparison:
         entered = {kind: [estimator.name for estimator in loop.estimators] for kind, loop in trials.items()}
         entered = {kind: names + [BOUND] * bool(spec.bound) for kind, names in entered.items()}
         self.scores = statistics.scores_of(rows, entered)
+        # A bound that could not be computed is unknown. It has not failed, as an estimator would have.
+        unknown = (self.scores["estimator"] == BOUND) & (self.scores["error"] == math.inf) & bool(spec.bound)
+        self.scores.loc[unknown, "error"] = math.nan
         self.results = statistics.by_run(rows, self.scores)
-        self.summary = statistics.summarise(self.scores, self._by)
-        self.differences = statistics.differences(self.scores, self._by)
+        self.summary = statistics.summarise(self.scores[~unknown], self._by)
+        self.differences = statistics.differences(self.scores[~unknown], self._by)
         self.notes = [
             *notes,
             *self._warnings(),
@@ -76,8 +80,9 @@ class Comparison:
             ["run", "estimator"]
         )
         for name, own in troubled.groupby("estimator", sort=False):
+            what = "The bound is unknown, and left out," if own["error"].isna().any() else f"{name} failed"
             notes.append(
-                f"{name} failed in {len(own)} of the runs. In run {own['run'].iloc[0]}: {own['status'].iloc[0]}"
+                f"{what} in {len(own)} of the runs. In run {own['run'].iloc[0]}: {own['status'].iloc[0]}"
             )
         if partial := score_tables.partial(self.summary):
             notes.append(
@@ -138,7 +143,10 @@ def _told(rows: Sequence[dict[str, Any]], by: Sequence[str]) -> list[str]:
 def tables_of(found: Comparison) -> list[score_tables.Table]:
     """For a terminal, which has no room for the intervals of many estimators."""
     few = not found._by or found.summary["estimator"].nunique() <= 4
-    return [score_tables.medians(found.summary, found._by, state, few) for state in found._states(None)]
+    tables = (
+        score_tables.medians(found.summary, found._by, state, few, "A star") for state in found._states(None)
+    )
+    return [table._replace(rows=score_tables.marked(table, table.rows, "* {}".format)) for table in tables]
 
 
 def write_files(found: Comparison, spec: Spec, folder: Path) -> None:

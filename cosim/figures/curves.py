@@ -7,10 +7,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from cosim.estimation.verdict import is_rejection
 from cosim.results.recorder import COMMANDS
 
 BAND = 1.959964  # standard deviations either side of the mean that hold 95% of a Gaussian
 MOST_CURVES = 300  # in one plot; a browser takes seconds for every thousand
+# An axis spans at least this share of its values, or of 1, so that rounding is never drawn as a swing.
+LEAST_SPAN = 1e-4
+LEAST_ERROR_SPAN = 1e-6  # in the unit of the state
+SYMBOLS = {"delta": "δ", "omega": "ω", "eq1": "E'q", "ed1": "E'd", "efd": "Efd", "vm": "|V|", "va": "θ"}
 STATE_LABELS = {
     "delta": "Rotor angle δ",
     "omega": "Speed ω",
@@ -57,6 +62,23 @@ def names(data: xr.Dataset, dimension: str) -> list[str]:
     return [str(name) for name in data[dimension].values] if dimension in data.coords else []
 
 
+def subject(data: xr.Dataset) -> str:
+    """The run's name and its case, for a picture that leaves the page."""
+    return ", ".join(dict.fromkeys(str(data.attrs[key]) for key in ("name", "case") if data.attrs.get(key)))
+
+
+def notes_of(data: xr.Dataset, estimator: str) -> list[str]:
+    """The run's notes on this estimator, without its name."""
+    prefix, notes = f"{estimator}: ", json.loads(data.attrs.get("notes", "[]"))
+    return [note.removeprefix(prefix) for note in notes if note.startswith(prefix)]
+
+
+def widened(low: float, high: float, least: float = LEAST_SPAN) -> tuple[float, float]:
+    """The limits of an axis, moved apart if they are closer than the least span."""
+    room = max(least * max(abs(low), abs(high), 1.0) - (high - low), 0.0) / 2
+    return low - room, high + room
+
+
 def state_axis(data: xr.Dataset, state: str) -> str:
     return f"{STATE_LABELS.get(state, state)} ({data['state_unit'].sel(state=state).item()})"
 
@@ -80,20 +102,20 @@ def event_marks(data: xr.Dataset) -> list[Mark]:
 def families(data: xr.Dataset) -> Iterator[Family]:
     """Angles, speeds and voltages: the truth, or for a recording the best stand-in, named in the title."""
     generators = names(data, "generator")
-    if found := _machine_state(data, "delta"):
+    if found := machine_state(data, "delta"):
         delta, source = found
         if "truth" not in data:
             delta = _same_turn(delta)
         relative = np.degrees(from_centre_of_inertia(delta, data["inertia"].values))
         title = f"Rotor angles{source}"
         yield Family("angles", title, "Angle from centre of inertia (deg)", _columns(generators, relative))
-    if found := _machine_state(data, "omega"):
+    if found := machine_state(data, "omega"):
         yield Family("speeds", f"Rotor speeds{found[1]}", "Speed ω (pu)", _columns(generators, found[0]))
     if "vm" in data:
         buses = [f"bus{bus}" for bus in names(data, "bus")]
         title, voltages = "Bus voltages", _columns(buses, data["vm"].transpose("time", "bus").values)
     else:
-        title, voltages = "Bus voltages, measured", _measured_voltages(data)
+        title, voltages = "Bus voltages, measured", measured_voltages(data)
     if voltages:
         yield Family("voltages", title, "Voltage magnitude (pu)", voltages)
     for name, (_, meaning) in COMMANDS.items():
@@ -164,7 +186,7 @@ def _compare(data: xr.Dataset, true: str, estimated: str, place: dict, is_angle:
     return Comparison(truth, estimate, series(f"{estimated}_std"))
 
 
-def _machine_state(data: xr.Dataset, state: str) -> tuple[np.ndarray, str] | None:
+def machine_state(data: xr.Dataset, state: str) -> tuple[np.ndarray, str] | None:
     """A state as (time, generator), and words that say whose it is unless it is the truth."""
     if state not in names(data, "state"):
         return None
@@ -176,8 +198,13 @@ def _machine_state(data: xr.Dataset, state: str) -> tuple[np.ndarray, str] | Non
     known = np.isfinite(values)
     if not known.any():
         return None
-    best = int(known.sum(axis=(1, 2)).argmax())
-    source = f", estimated by {names(data, 'estimator')[best]}"
+    estimators, counts = names(data, "estimator"), known.sum(axis=(1, 2))
+    fits = [
+        status == "ok" and not any(map(is_rejection, notes_of(data, name)))
+        for name, status in zip(estimators, data["estimator_status"].values, strict=True)
+    ]
+    best = max(np.flatnonzero(counts).tolist(), key=lambda index: (fits[index], counts[index]))
+    source = f", estimated by {estimators[best]}" + ", which is not to be believed" * (not fits[best])
     covered = known[best].any(axis=0)
     if not covered.all():
         source += f" ({covered.sum()} of {covered.size} machines)"
@@ -200,7 +227,7 @@ def _same_turn(delta: np.ndarray) -> np.ndarray:
     return delta
 
 
-def _measured_voltages(data: xr.Dataset) -> dict[str, np.ndarray]:
+def measured_voltages(data: xr.Dataset) -> dict[str, np.ndarray]:
     channels = dict.fromkeys(names(data, "channel"))
     voltages = {}
     for channel in channels:

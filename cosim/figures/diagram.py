@@ -1,8 +1,6 @@
 """What the report's one-line diagram shows at each stop of its slider. `templates/diagram.js` draws it."""
 
-import json
 import re
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from scipy.spatial import KDTree
 from cosim.figures import curves
 from cosim.figures.packing import pack_flags, pack_floats
 from cosim.figures.positions import automatic_positions
+from cosim.figures.switchings import changes
 
 _CHARACTERS = 500_000
 _MOST_FRAMES = 600
@@ -36,7 +35,7 @@ def diagram_content(data: xr.Dataset, flagged: list[dict[str, np.ndarray]]) -> d
     generators, channels = curves.names(data, "generator"), curves.names(data, "channel")
     voltage, voltage_source = _voltages(data, families.get("voltages"))
     angle = _table(families["angles"].curves if "angles" in families else {}, generators, time.size)
-    switchings = [one for one in _switchings(data) if one["at"] <= time[-1] + _INSTANT]
+    switchings = [one for one in changes(data) if one["at"] <= time[-1] + _INSTANT]
 
     # 16/3 characters a float32, and six flags a character
     per_frame = 16 / 3 * (len(buses) + len(generators)) + sum(map(len, flagged)) / 6
@@ -98,31 +97,6 @@ def _voltages(data: xr.Dataset, family: curves.Family | None) -> tuple[np.ndarra
         for name, values in zip(curves.names(data, "estimator"), estimates, strict=True):
             sources.append((values, f"Bus voltages, estimated by {name}"))
     return max(sources, key=lambda source: np.isfinite(source[0]).sum())
-
-
-def _fault_place(event: dict[str, Any], buses: list[int]) -> list[float]:
-    """Two buses, and how far it is from the first to the second."""
-    ends = map(int, re.findall(r"\d+", event["line"])) if event.get("line") else [event["bus"]] * 2
-    return [*map(buses.index, ends), event.get("position", 0.0)]
-
-
-def _switchings(data: xr.Dataset) -> Iterator[dict[str, Any]]:
-    """Each event's instant, and what it changes in the picture, by index."""
-    buses, generators = data["bus"].values.tolist(), curves.names(data, "generator")
-    rows = zip(*(data[f"branch_{name}"].values.tolist() for name in ("from", "to", "circuit")), strict=True)
-    branches = {(*sorted(ends), circuit): k for k, (*ends, circuit) in enumerate(rows)}
-    for event in json.loads(data.attrs.get("events", "[]")):
-        change: dict[str, Any] = {"at": event["at"]}
-        if event["type"] == "fault":
-            change |= {"fault": _fault_place(event, buses), "by": 1}
-            yield change | {"at": event["at"] + event["duration"], "by": -1}
-        elif event["type"] in ("line_trip", "line_close"):
-            ends = sorted(map(int, re.findall(r"\d+", event["line"])))
-            change |= {"branch": branches[*ends, event["circuit"]], "closed": event["type"] == "line_close"}
-        elif event["type"] == "generator_trip":
-            suffix = "" if event["unit"] == 1 else f"_{event['unit']}"
-            change["tripped"] = generators.index(f"gen{event['bus']}{suffix}")
-        yield change
 
 
 def _in_bus_spacings(points: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from cosim.errors import InputError, suggest
 from cosim.figures import curves
 from cosim.figures.curves import BAND, Comparison, Family, Mark
 from cosim.figures.focus import corrupted_spans
+from cosim.figures.frequency import Frequency, frequency
 from cosim.figures.inflation import inflated_noise
 from cosim.figures.style import CORRUPTED_COLOUR, EVENT_COLOUR, TRUTH_COLOUR, WIDTH, line_style, paper_figure
 
@@ -35,7 +36,7 @@ def figures(
     states: str | Sequence[str] | None = None,
     size: tuple[float, float] | None = None,
 ) -> dict[str, Figure]:
-    """Draw `angles`, `speeds`, `voltages`, `estimates` and `errors`, less those the run has no data for.
+    """Draw `angles`, `speeds`, `frequency`, `voltages`, `estimates` and `errors`, less those with no data.
 
     The last two show one machine, by default the first that is estimated. If only bus voltages
     are estimated, they show that machine's bus.
@@ -53,6 +54,8 @@ def figures(
     place, panels = _choose_panels(data, generator, chosen)
     families = [*map(curves.legible, curves.families(data)), *inflated_noise(data)]
     drawn = {family.key: _family_figure(time, family, marks, size) for family in families}
+    if found := frequency(data):
+        drawn["frequency"] = _frequency_figure(time, found, marks, size)
     if panels:
         given = time, panels, marks, corrupted_spans(data, place), size
         drawn["estimates"] = _panel_figure(f"Estimates at {place}", False, *given)
@@ -62,6 +65,8 @@ def figures(
         name = generator or (place if place.startswith("gen") else curves.names(data, "generator")[0])
         if true := _true_panels(data, name, [state for state in chosen if state not in _OF_A_BUS]):
             drawn["states"] = _panel_figure(f"States of {name}", False, time, true, marks, [], size)
+    for figure in drawn.values():
+        _caption(figure, curves.subject(data), marks)
     return drawn
 
 
@@ -92,6 +97,7 @@ def speeds_picture(time: np.ndarray, truth: np.ndarray, duration: float) -> np.n
         axes = figure.subplots()
         axes.plot(time, truth[..., OMEGA])
         axes.set(xlim=(0, duration), xlabel="Time (s)", ylabel="Speed ω (pu)")
+        axes.set_ylim(curves.widened(*axes.get_ylim()))
         (canvas := FigureCanvasAgg(figure)).draw()
     return np.array(canvas.buffer_rgba())[..., :3]
 
@@ -142,13 +148,45 @@ def _family_figure(
         axes = figure.subplots()
         for index, (name, values) in enumerate(family.curves.items()):
             axes.plot(time, values, label=name, marker=_marker(time), **line_style(index))
-        axes.set(title=family.title, xlabel="Time (s)", ylabel=family.axis)
+        axes.set(
+            title=family.title, xlabel="Time (s)", ylabel=family.axis, ylim=curves.widened(*axes.get_ylim())
+        )
         if 0 < len(family.curves) <= _MOST_LEGEND_ENTRIES:
             figure.legend(loc="outside right center", labelspacing=0.3)
         elif len(family.curves) != curves.MOST_CURVES:  # or the title has the count
             axes.set_title(f"{family.title} ({len(family.curves)} curves)")
         _mark_events(axes, marks)
-        _caption_events(figure, marks)
+    return figure
+
+
+def _frequency_figure(
+    time: np.ndarray, found: Frequency, marks: list[Mark], size: tuple[float, float] | None
+) -> Figure:
+    with paper_figure(*(size or (WIDTH, 3.6))[::-1]) as figure:
+        axes = figure.subplots()
+        axes.axhline(found.nominal, color=EVENT_COLOUR, linewidth=0.6)
+        if found.machines:
+            axes.fill_between(
+                time, *found.machines, color="#DDDDDD", linewidth=0, label="Slowest to fastest machine"
+            )
+        for index, (name, values) in enumerate(found.centres.items()):
+            axes.plot(time, values, label=name, marker=_marker(time), linewidth=1.5, **line_style(index))
+        for point in found.extremes:
+            axes.plot(
+                point.time,
+                point.value,
+                "v" if point.value < found.nominal else "^",
+                color=TRUTH_COLOUR,
+                markersize=5,
+                clip_on=False,
+                label=point.label,
+            )
+        if slope := found.slope:
+            axes.plot(slope.times, slope.values, "o--", color=TRUTH_COLOUR, markersize=2.5, label=slope.label)
+        axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)", ylim=curves.widened(*axes.get_ylim()))
+        axes.set_title(found.title, wrap=True)
+        figure.legend(loc="outside upper center", ncols=2 if figure.get_figwidth() > 5.5 else 1)
+        _mark_events(axes, marks)
     return figure
 
 
@@ -193,7 +231,6 @@ def _panel_figure(
             ncols=max(int(width / 1.6), 1),
         )
         figure.align_ylabels()
-        _caption_events(figure, marks)
     return figure
 
 
@@ -217,7 +254,9 @@ def _draw_views(axes: Axes, time: np.ndarray, views: dict[str, Comparison | None
         axes.fill_between(time, centre - half, centre + half, color=colour, alpha=0.22, linewidth=0)
     # The wide band of the first frames would flatten every curve, so only its usual width sets the scale.
     room = max((np.nanmedian(half) for _, half, _ in bands if np.isfinite(half).any()), default=0.0)
-    axes.set_ylim(low - room, high + room)
+    axes.set_ylim(
+        curves.widened(low - room, high + room, curves.LEAST_ERROR_SPAN if errors else curves.LEAST_SPAN)
+    )
     axes.ticklabel_format(axis="y", scilimits=(-3, 4))
 
 
@@ -234,12 +273,12 @@ def _mark_events(axes: Axes, marks: list[Mark]) -> None:
     axes.set_xlim(limits)
 
 
-def _caption_events(figure: Figure, marks: list[Mark]) -> None:
-    """Name the events under the plot: a fault and its clearing are too close to label in place."""
+def _caption(figure: Figure, subject: str, marks: list[Mark]) -> None:
+    """Name the run and its events under the plot: a fault and its clearing are too close to label in place."""
     words = [f"{mark.start:.6g} s: {mark.label}" for mark in marks[:_MOST_EVENT_LABELS]]
     if len(marks) > len(words):
         words.append(f"and {len(marks) - len(words)} more")
-    if words:
-        each = 2 if figure.get_figwidth() > 5 else 1
-        lines = [";  ".join(words[start : start + each]) for start in range(0, len(words), each)]
-        figure.supxlabel("Dotted lines at " + ";\n".join(lines), fontsize=8, color=EVENT_COLOUR)
+    each = 2 if figure.get_figwidth() > 5 else 1
+    events = ";\n".join(";  ".join(words[start : start + each]) for start in range(0, len(words), each))
+    text = f"{subject}. Dotted lines at {events}" if events else subject
+    figure.supxlabel(text, fontsize=8, color=EVENT_COLOUR, wrap=True, parse_math=False, usetex=False)

@@ -10,9 +10,11 @@ import xarray as xr
 from plotly.offline import get_plotlyjs
 
 from cosim.figures import curves, style
+from cosim.figures.outcome import outcome
 from cosim.figures.packing import Series, frames_that_fit, pack_floats, pack_series
 from cosim.figures.pages import templates
 from cosim.figures.sections import BUILDERS, omissions
+from cosim.figures.trust import Trust, choice, judge, with_verdicts
 
 _SERIES_CHARACTERS = 3_600_000  # plotly.js takes about 5 MB of the 10 MB a page may have
 
@@ -21,6 +23,7 @@ _COLUMNS = {
     "estimator": ("Estimator", "", ""),
     "state": ("State", "", ""),
     "unit": ("Unit", "", ""),
+    "verdict": ("Verdict", "", ""),
     "rmse": ("RMSE", "over the whole run", ".2e"),
     "rmse_settled": ("Settled RMSE", "after the first 0.5 s", ".2e"),
     "max_error": ("Largest error", "", ".2e"),
@@ -29,7 +32,6 @@ _COLUMNS = {
     "precision": ("Precision", "share of flagged samples that were corrupted", ".1%"),
     "recall": ("Recall", "share of corrupted samples that were flagged", ".1%"),
     "ms_per_frame": ("ms a frame", "", ".3g"),
-    "status": ("Status", "", ""),
 }
 
 
@@ -42,7 +44,10 @@ def render(data: xr.Dataset, metrics: pd.DataFrame) -> str:
     most = frames_that_fit(series, time.size, max(_SERIES_CHARACTERS - diagram, _SERIES_CHARACTERS // 4))
     thinned = most < time.size
     marks = curves.event_marks(data)
+    judged, has_truth = judge(data), "truth" in data
     payload = {
+        "subject": curves.subject(data),
+        "leastSpan": {"value": curves.LEAST_SPAN, "error": curves.LEAST_ERROR_SPAN},
         "time": None if thinned else pack_floats(time),
         "span": time[[0, -1]].tolist() if time.size else [],
         "band": curves.BAND,
@@ -60,13 +65,14 @@ def render(data: xr.Dataset, metrics: pd.DataFrame) -> str:
         attrs=data.attrs,
         frames=time.size,
         thinned=thinned,
-        has_truth="truth" in data,
-        estimators=curves.names(data, "estimator"),
-        failures=_failures(data),
-        notes=[*json.loads(data.attrs.get("notes", "[]")), *omissions(data)],
+        has_truth=has_truth,
+        outcome=outcome(data),
+        judged=judged,
+        choice=choice(judged, has_truth) if judged else "",
+        notes=[*_other_notes(data, judged), *omissions(data)],
         versions=json.loads(data.attrs.get("versions", "{}")),
         scenario=json.dumps(json.loads(data.attrs.get("scenario", "{}")), indent=2, ensure_ascii=False),
-        table=_table(metrics),
+        table=_table(with_verdicts(metrics, judged)),
         sections=sections,
         payload=payload,
         plotly=get_plotlyjs(),
@@ -81,11 +87,10 @@ def _series_in(content: Any) -> Iterator[Series]:
             yield from _series_in(item)
 
 
-def _failures(data: xr.Dataset) -> list[str]:
-    if "estimator_status" not in data:
-        return []
-    pairs = zip(curves.names(data, "estimator"), data["estimator_status"].values, strict=True)
-    return [f"Estimator {name}: {status}" for name, status in pairs if status != "ok"]
+def _other_notes(data: xr.Dataset, judged: list[Trust]) -> list[str]:
+    """Those that no estimator's banner gives."""
+    given = {f"{one.name}: {reason}".lower() for one in judged for reason in one.reasons}
+    return [note for note in json.loads(data.attrs.get("notes", "[]")) if note.lower() not in given]
 
 
 def _table(metrics: pd.DataFrame) -> dict[str, list]:

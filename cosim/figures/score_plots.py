@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETDOWNBASE, CARETLEFTBASE
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from cosim.figures.score_tables import error_title, label
@@ -36,6 +38,11 @@ def _style(index: int, name: str, across: bool) -> dict[str, Any]:
     }
 
 
+def _zero_style(across: bool) -> dict[str, Any]:
+    """A logarithmic axis has no place for zero, so a caret points off it."""
+    return {"marker": CARETLEFTBASE if across else CARETDOWNBASE, "markersize": 5, "linestyle": ""}
+
+
 def _span(part: pd.DataFrame) -> tuple[float, float]:
     values = part[["low", "median", "high"]].to_numpy()
     usable = values[np.isfinite(values) & (values > 0)]
@@ -56,9 +63,7 @@ def _plain_ticks(axis: Axis, low: float, high: float) -> None:
     )
     axis.set_major_locator(LogLocator(subs=steps, numticks=12 if decades < 5 else 5))
     axis.set_major_formatter(
-        lambda value, _: (
-            f"{value:g}" if value >= 1e-3 else f"{value:.1e}".replace(".0e", "e").replace("-0", "-")
-        )
+        lambda value, _: f"{value:g}" if low >= 1e-3 else re.sub(r"(\.0)?e\+?(-?)0?", r"e\2", f"{value:.1e}")
     )
     axis.set_minor_formatter(NullFormatter())
 
@@ -66,18 +71,21 @@ def _plain_ticks(axis: Axis, low: float, high: float) -> None:
 def _draw(
     axis: Axes, own: pd.DataFrame, at: Any, index: int, span: tuple[float, float], across: bool
 ) -> None:
-    """An infinite error is drawn at the edge, and a cross there marks a group with failed runs."""
+    """A cross at the upper edge marks a group with failed runs, and an arrow at the lower edge a median of zero."""
     low, middle, high = own[["low", "median", "high"]].clip(*span).to_numpy().T
     style, failed = _style(index, next(iter(own["estimator"]), ""), across), own["failed"].to_numpy() > 0
     (axis.hlines if across else axis.vlines)(at, low, high, color=style["color"], linewidth=0.7)
     points, edge = (
-        (np.where(np.isfinite(own["median"]), middle, np.nan), at),
+        (np.where(np.isfinite(own["median"]) & (own["median"] > 0), middle, np.nan), at),
         (np.full(failed.sum(), span[1]), at[failed]),
     )
     axis.plot(*points[:: 1 if across else -1], linestyle="", label=f"estimator {index}", **style)
     axis.plot(
         *edge[:: 1 if across else -1], "x", color=style["color"], markersize=4, clip_on=False, in_layout=False
     )
+    if (zero := own["median"].to_numpy() == 0).any():
+        floor = (np.full(zero.sum(), span[0]), at[zero])[:: 1 if across else -1]
+        axis.plot(*floor, color=style["color"], clip_on=False, in_layout=False, **_zero_style(across))
 
 
 def _rows(figure: Figure, part: pd.DataFrame, by: Sequence[str], names: list[str], title: str) -> Axes:
@@ -135,7 +143,8 @@ def interval_figure(summary: pd.DataFrame, by: Sequence[str], state: str) -> Fig
     rest = [name for name in by if name != along]
     headings = [", ".join(f"{name} = {label(row[name])}" for name in rest) for row in part.to_dict("records")]
     panels = [(str(heading), own) for heading, own in part.groupby(np.array(headings), sort=False)]
-    columns = max(min(44 // (max(map(len, names)) + 5), 4), 1)
+    longest = max(map(len, names)) + len(" is zero") * bool((part["median"] == 0).any())
+    columns = max(min(44 // (longest + 5), 4), 1)
     key = 0.16 * -(-len(names) // columns) * bool(by)
     each = 1.5 if along else max(0.065 * len(names), 0.3) if by else 0.25 * len(names)
     with paper_figure(min(0.8 + key + each * len(panels), _TALLEST), COLUMN_WIDTH, font_size=8) as figure:
@@ -149,6 +158,9 @@ def interval_figure(summary: pd.DataFrame, by: Sequence[str], state: str) -> Fig
                 [*handles, *axis.plot([], [], "x", color="#666666", markersize=4)],
                 [*names, "failed runs"],
             )
+        if len(zero := part["estimator"][part["median"] == 0].unique()):
+            handles += axis.plot([], [], color="#666666", **_zero_style(not along))
+            names.append(f"{zero[0]} is zero" if len(zero) == 1 else "zero")
         first = 0 if by else len(summary["estimator"].unique())
         if handles[first:]:  # a space, since Matplotlib leaves out a label that begins with an underscore
             shown = [f" {name}" for name in names[first:]]

@@ -1,18 +1,20 @@
 """The report's plots. To add one, list its builder in `BUILDERS`; a new `kind` also needs a drawer."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from cosim.estimation.verdict import AVERAGING, MISFIT
 from cosim.figures import curves
 from cosim.figures.curves import Comparison
 from cosim.figures.diagram import diagram_content
 from cosim.figures.focus import by_interest
+from cosim.figures.frequency import WINDOW, frequency
 from cosim.figures.inflation import inflated_noise
-from cosim.figures.misfit import misfits
+from cosim.figures.misfit import MOST_MACHINES, misfits
 from cosim.figures.packing import Series, pack_flags
 
 _FLAG_CHARACTERS = 400_000
@@ -58,9 +60,48 @@ def one_line_diagram(data: xr.Dataset) -> Iterator[Section]:
 
 
 def trajectories(data: xr.Dataset) -> Iterator[Section]:
-    for family in map(curves.legible, (*misfits(data), *curves.families(data), *inflated_noise(data))):
-        lines = [(name, Series({"value": values})) for name, values in family.curves.items()]
-        yield Section(family.key, "family", family.title, content={"axis": family.axis, "curves": lines})
+    for family in map(curves.legible, (*curves.families(data), *inflated_noise(data))):
+        content = {"axis": family.axis, "curves": _lines(family.curves)}
+        yield Section(family.key, "family", family.title, content=content)
+        if family.key == "speeds":
+            yield from grid_frequency(data)
+
+
+def _lines(columns: dict[str, np.ndarray]) -> list[tuple[str, Series]]:
+    return [(name, Series({"value": values})) for name, values in columns.items()]
+
+
+def grid_frequency(data: xr.Dataset) -> Iterator[Section]:
+    if found := frequency(data):
+        content = {
+            "nominal": found.nominal,
+            "curves": _lines(found.centres),
+            "machines": found.machines and Series(dict(zip(("low", "high"), found.machines, strict=True))),
+            "extremes": [asdict(point) for point in found.extremes],
+            "slope": found.slope and asdict(found.slope),
+        }
+        caption = "The centre of inertia's frequency is the mean speed of the machines in service, weighted by their inertia."
+        caption += f" RoCoF is its fastest change over {WINDOW:g} s." * bool(found.slope)
+        yield Section("frequency", "frequency", found.title, caption, content)
+
+
+def misfit(data: xr.Dataset) -> Iterator[Section]:
+    if families := list(misfits(data)):
+        means = [max(np.nanmean(values) for values in family.curves.values()) for family in families]
+        content = {
+            "estimators": [(family.title, _lines(family.curves)) for family in families],
+            "first": int(np.argmax(means)),
+            "limit": MISFIT,
+        }
+        caption = (
+            f"The squared innovation over its expected size is near 1 where the model fits. An average over "
+            f"{AVERAGING:g} s that stays above the dashed line gets a note."
+        )
+        caption += " It opens on the estimator that fits worst." * (len(families) > 1)
+        caption += f" Up to {MOST_MACHINES} machines are drawn, the worst." * (
+            data.sizes["generator"] > MOST_MACHINES
+        )
+        yield Section("misfit", "misfit", "Misfit of each machine", caption, content)
 
 
 def machine_estimates(data: xr.Dataset) -> Iterator[Section]:
@@ -162,4 +203,4 @@ def _comparisons(
         yield Section(f"{noun.lower()}-estimates", "comparison", title, " ".join(captions), content)
 
 
-BUILDERS = (machine_estimates, one_line_diagram, bus_estimates, trajectories, bad_data)
+BUILDERS = (machine_estimates, bus_estimates, misfit, bad_data, trajectories, one_line_diagram)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from cosim.devices.roles import INFINITE_INERTIA
 from cosim.pmu.channels import wrap
 
 SETTLING_TIME = 0.5  # s
+_FAULTED = 0.1  # pu; the angle of a smaller voltage says nothing of an estimator
 BOUND = "bound"  # the Cramér-Rao bound's name among a comparison's estimators
 BAND = 1.959964  # standard deviations that hold 95%
 COLUMNS = (
@@ -94,6 +95,58 @@ def span_errors(data: xr.Dataset, index: int, start: float) -> dict[str, list[fl
             given = np.isfinite(estimate + truth)[late].sum() / np.isfinite(truth[late]).sum()
             error = errors["rmse_settled"] if np.isfinite(held[late][due[late]]).all() else np.inf
             found[state] = [float(error), float(errors["coverage"]), float(given)]
+    return found
+
+
+class Accuracy(NamedTuple):
+    """Of one estimator's view of one quantity, once it has settled. A coverage is NaN where there is no band."""
+
+    unit: str
+    rmse: float
+    worst_rmse: float
+    worst_place: str
+    peak: float
+    peak_at: float  # s
+    coverage: float
+    least_coverage: float
+    least_covered: str
+    given: float  # the share of frames with an estimate, at the places that it estimates
+
+
+def accuracies(data: xr.Dataset, index: int) -> dict[str, Accuracy]:
+    """By state. It names the worst place, since a mean over a large grid would hide one machine that is lost."""
+    time, found = data["time"].values, {}
+    late = (time >= time[:1].sum() + SETTLING_TIME)[:, None]
+    for state, unit, estimate, truth, std in (*_quantities(data, index), *_signals(data, index)):
+        if truth is None:
+            continue
+        due = late & np.isfinite(truth) & np.isfinite(estimate).any(axis=0)
+        if state == "va":
+            due &= data["vm"].values > _FAULTED
+        scored = due & np.isfinite(estimate)
+        if not scored.any():
+            continue
+        error = np.where(scored, np.abs(wrap(estimate - truth) if unit == "rad" else estimate - truth), 0.0)
+        rmse = np.sqrt((error**2).sum(axis=0) / np.maximum(scored.sum(axis=0), 1))
+        band = np.where(scored, np.nan if std is None else BAND * std, np.nan)
+        inside, banded = (error <= band).sum(axis=0), np.isfinite(band).sum(axis=0)
+        coverage = np.where(banded > 0, inside / np.maximum(banded, 1), np.inf)
+        places = (
+            [f"bus{bus}" for bus in data["bus"].values] if state in ("vm", "va") else data["generator"].values
+        )
+        worst, least = (state if "." in state else str(places[k]) for k in (rmse.argmax(), coverage.argmin()))
+        found[state] = Accuracy(
+            unit=unit,
+            rmse=float(np.sqrt(_mean(error[scored] ** 2))),
+            worst_rmse=float(rmse.max()),
+            worst_place=worst,
+            peak=float(error.max()),
+            peak_at=float(time[error.max(axis=1).argmax()]),
+            coverage=float(inside.sum() / banded.sum()) if banded.any() else np.nan,
+            least_coverage=float(coverage.min()) if banded.any() else np.nan,
+            least_covered=least,
+            given=float(scored.sum() / due.sum()),
+        )
     return found
 
 

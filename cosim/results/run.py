@@ -87,11 +87,14 @@ class Run:
 
     def _repr_html_(self) -> str:
         """The summary that a notebook shows."""
-        happened = [f"{event['at']:g} s: {event['label']}" for event in self.events]
+        from cosim.figures.trust import choice, judge, with_verdicts
+
+        happened, judged = [f"{event['at']:g} s: {event['label']}" for event in self.events], judge(self.data)
+        answer = choice(judged, "truth" in self.data) if judged else ""
         lines = "".join(
-            f"<li>{escape(line)}</li>" for line in (*happened[:20], *self.notes, self.told) if line
+            f"<li>{escape(line)}</li>" for line in (*happened[:20], answer, *self.notes, self.told) if line
         )
-        scores = self.metrics.drop(columns="availability").dropna(axis=1, how="all")
+        scores = with_verdicts(self.metrics, judged).drop(columns="availability").dropna(axis=1, how="all")
         table = scores.to_html(index=False, na_rep="", float_format="{:.3g}".format) if len(scores) else ""
         return f"<p><b>{escape(repr(self)[1:-1])}</b></p><ul>{lines}</ul>{table}"
 

@@ -96,7 +96,7 @@ def test_the_summary_and_differences_are_those_of_the_rows(made):
 def test_its_figure_is_one_column_wide_and_its_tables_have_intervals(made):
     found = made[1]
     assert found.plot("omega").get_size_inches()[0] == 3.5
-    assert re.search(r"\| 0.01 \| [\d.e-]+ \[[\d.e-]+, [\d.e-]+\] \|", found.table())
+    assert re.search(r"\| 0.01 \| \**[\d.e-]+ \[[\d.e-]+, [\d.e-]+\]\** \|", found.table())
     assert found.table("latex", "eq1").count(r"\\") == 3 and found.table("latex").isascii()
     assert {"delta.pdf", "omega.png", "table.tex", "report.html"} <= {path.name for path in made[0].iterdir()}
     with pytest.raises(cosim.InputError, match="no estimator gave 'vm'"):

@@ -77,7 +77,7 @@ def test_much_flagged_data_is_named():
     (note,) = simulate(
         corruptions=[{"type": "scale", "channels": "gen3.im", "factor": 1.2, "start": 1}], **SWING
     ).notes
-    assert "much data is flagged at gen3" in note
+    assert "much data is flagged at gen3 (gen3.im) from 1.00 to 3.00 s." in note
 
 
 def test_a_controller_can_hold_off_meanwhile():
@@ -91,10 +91,3 @@ def test_a_controller_can_hold_off_meanwhile():
     (usual, _), (held, notes) = signal(), signal(hold_on_misfit=True)
     assert (usual.sel(time=slice(1, 1.5)) > 0).all() and (held.sel(time=slice(1, 1.5)) == 0).all()
     assert (held.sel(time=slice(0.1, 0.5)) > 0).all() and any("damping held off" in note for note in notes)
-
-
-def test_the_report_draws_the_misfit(tmp_path):
-    page = (
-        cosim.load(simulate().save(tmp_path / "a", report=False)).save(tmp_path / "b") / "report.html"
-    ).read_text("utf-8")
-    assert "Misfit of the worst generator" in page

@@ -47,7 +47,13 @@ def dataset(frames=101, machines=3, buses=9, estimators=("ukf", "ekf")):
             "estimator": list(estimators),
             "state_unit": ("state", ["rad"] + ["pu"] * 8),
         },
-        attrs={"name": "swing", "status": "completed", "outcome": "completed", "events": json.dumps(events)},
+        attrs={
+            "name": "swing",
+            "frequency": 50.0,
+            "status": "completed",
+            "outcome": "completed",
+            "events": json.dumps(events),
+        },
     )
 
 

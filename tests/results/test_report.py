@@ -26,7 +26,13 @@ def test_page_holds_the_status_the_table_and_the_numbers():
     data = dataset().assign_attrs(status="lost synchronism at 1.540 s", notes='["bus 5 went dark"]')
     data["estimator_status"][1] = "diverged at 1.2 s"
     page = render(data, metrics(data))
-    for text in ("lost synchronism at 1.540 s", "bus 5 went dark", "ekf: diverged", "1.23e-03", "95.1%"):
+    for text in (
+        "lost synchronism at 1.540 s",
+        "bus 5 went dark",
+        "It diverged at 1.2 s",
+        "1.23e-03",
+        "95.1%",
+    ):
         assert text in page
     name, speed = payload(page)["sections"]["speeds"]["curves"][1]
     assert floats(speed["value"]) == pytest.approx(data["truth"].sel(generator=name, state="omega").values)
@@ -62,6 +68,7 @@ def test_awkward_runs_get_the_sections_they_have_data_for(name):
         *estimates,
         "angles",
         "speeds",
+        "frequency",
         "voltages",
     ]
 
@@ -78,7 +85,7 @@ def test_a_browser_draws_every_plot_with_its_bad_data(tmp_path):
     )  # it cannot start as root otherwise
     command = [CHROMIUM, *options, f"--user-data-dir={tmp_path / 'profile'}", page.as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    assert dom.count('class="plot js-plotly-plot"') == 5
+    assert dom.count('class="plot js-plotly-plot"') == 6
     for legend in (
         "Corrupted",
         f"Flagged by {data.estimator.values[0]}",

@@ -5,7 +5,11 @@ const MOST_AT_ONCE = 100; // curves; a plot with more is drawn when it comes int
 const DASHES = ["solid", "dash", "dot", "dashdot"];
 // On a phone the legend goes below, and a finger on a plot scrolls the page.
 const NARROW = matchMedia("(max-width: 640px)").matches;
-const PLOT_OPTIONS = { responsive: true, displayModeBar: NARROW ? false : "hover", displaylogo: false, showTips: false, showSendToCloud: false, modeBarButtonsToRemove: ["select2d", "lasso2d"], toImageButtonOptions: { format: "svg" } };
+// Plotly's own autoscale is left out, since it knows no least span.
+const PLOT_OPTIONS = {
+  responsive: true, displayModeBar: NARROW ? false : "hover", displaylogo: false, showTips: false, doubleClick: "reset",
+  modeBarButtons: [[{ name: "save", title: "Save as SVG", icon: Plotly.Icons.camera, click: savePicture }], ["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d"]],
+};
 
 // Unpacking: the inverse of packing.py.
 
@@ -31,7 +35,7 @@ function cells(rows) {
 /** Plotly reads labels as markup; a user's words must stay words. */
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const unique = (items) => [...new Set(items)];
-const yAxis = (title, more) => ({ title: { text: plain(title), standoff: NARROW ? 2 : 14 }, automargin: true, zeroline: false, exponentformat: "e", ...more });
+const yAxis = (title, more) => ({ title: { text: plain(title), standoff: NARROW ? 6 : 14 }, automargin: true, zeroline: false, exponentformat: "e", ...more });
 
 /** Add a menu of [value, text] options. */
 function selector(controls, title, options, onChange) {
@@ -71,17 +75,45 @@ function band(time, centre, std, more) {
   };
 }
 
-/** A range that fits the curves and the band's usual width; its first frames would flatten the rest. */
-function fitted(values, std = []) {
+/** A range that fits the curves and the band's usual width, whose first frames would flatten the rest. As in curves.py, it has a least span. */
+function fitted(values, std = [], least = run.leastSpan.value) {
   const known = values.filter(Number.isFinite);
-  const low = known.reduce((a, b) => Math.min(a, b), Infinity);
-  const high = known.reduce((a, b) => Math.max(a, b), -Infinity);
+  if (!known.length) return {};
+  const low = known.reduce((a, b) => Math.min(a, b));
+  const high = known.reduce((a, b) => Math.max(a, b));
   const widths = std.filter(Number.isFinite).sort((a, b) => a - b);
-  const room = 0.05 * (high - low) + run.band * (widths[widths.length >> 1] ?? 0);
-  return room > 0 ? { range: [low - room, high + room] } : {};
+  const margin = 0.05 * (high - low) + run.band * (widths[widths.length >> 1] ?? 0);
+  const room = Math.max(margin, (least * Math.max(-low, high, 1) - (high - low)) / 2);
+  return { range: [low - room, high + room] };
+}
+
+/** A line for each [name, series]; the first 28 all differ. */
+function lineEach(curves, style) {
+  const colours = run.colours.palette;
+  return curves.map(([name, series], index) => {
+    const { time, value } = unpack(series);
+    const dash = DASHES[Math.floor(index / colours.length) % DASHES.length];
+    return curve(name, time, value, { color: colours[index % colours.length], dash, ...style });
+  });
+}
+
+/** The picture leaves the page, so it takes along its heading, what the menus say, the run's name and the events. */
+function savePicture(plot) {
+  const section = plot.closest("section");
+  const choices = [...section.querySelectorAll("select")].map((menu) => `${menu.previousSibling.data}: ${menu.selectedOptions[0].text}`);
+  const readout = section.querySelector("output")?.textContent;
+  const events = readout ? [] : run.events.slice(0, 6).map(({ start, label }, i) => `Event ${i + 1}, at ${Number(start.toFixed(4))} s: ${label}`);
+  const heading = section.querySelector("h2").textContent;
+  const words = [[run.subject, ...choices].join(" · "), readout, ...events].filter(Boolean);
+  const room = 30 + 18 * words.length;
+  const title = { text: [`<b>${plain(heading)}</b>`, ...words.map(plain)].join("<br>"), font: { size: 13 }, x: 0, y: 1, yanchor: "top", pad: { l: 12, t: 22 } };
+  const layout = { ...plot.layout, title, margin: { ...plot.layout.margin, t: plot.layout.margin.t + room } };
+  const filename = [run.subject, section.id, ...choices.map((choice) => choice.split(": ")[1])].join(" ").match(/[\p{L}\p{N}]+/gu).join("-");
+  Plotly.downloadImage({ data: plot.data, layout }, { format: "svg", filename, width: plot.clientWidth, height: plot.clientHeight + room });
 }
 
 const shade = (x0, x1, fillcolor) => ({ type: "rect", x0, x1, yref: "paper", y0: 0, y1: 1, fillcolor, line: { width: 0 }, layer: "below" });
+const level = (y, dash) => ({ type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: run.colours.event, width: 1, dash }, layer: "below" });
 
 function draw(plot, traces, { shapes = [], xaxis = {}, ...layout }) {
   const [first, last] = run.span;
@@ -95,26 +127,30 @@ function draw(plot, traces, { shapes = [], xaxis = {}, ...layout }) {
     text: String(index + 1), hovertext: plain(label), font: { size: 11, color: run.colours.event },
   }));
   const entries = traces.filter((trace) => trace.name && trace.showlegend !== false).length;
-  const below = NARROW && entries <= 16 ? 30 + 20 * Math.ceil(entries / 2) : 0;
+  const columns = traces.some((trace) => trace.showlegend !== false && trace.name?.length > 20) ? 1 : 2;
+  const below = NARROW && entries <= 16 ? 30 + 20 * Math.ceil(entries / columns) : 0;
   const narrow = {
     margin: { l: 46, r: 6, t: 36, b: 48 + below }, height: layout.height + below, dragmode: false, showlegend: below > 0,
     legend: { orientation: "h", yref: "container", y: 0, yanchor: "bottom", tracegroupgap: 0, ...layout.legend },
   };
   plot.style.height = `${layout.height + below}px`;
-  Plotly.react(plot, traces, {
+  // Only a new plot forgets the ranges that a double-click goes back to. The zoom in time is then put back.
+  const zoom = plot.layout?.xaxis.range;
+  Plotly.newPlot(plot, traces, {
     margin: { l: 80, r: 170, t: 36, b: 48 },
     font: { family: "system-ui, sans-serif", size: 13 },
     hoverlabel: { namelength: -1 },
     showlegend: true,
     xaxis: {
       title: { text: "Time (s)" }, range: last > first ? [first, last] : [first - 1, first + 1],
-      zeroline: false, hoverformat: ".4~f", exponentformat: "none", uirevision: "keep the zoom", ...xaxis,
+      zeroline: false, hoverformat: ".4~f", exponentformat: "none", ...xaxis,
     },
     shapes: [...shapes, ...eventShapes],
     annotations,
     ...layout,
     ...(NARROW ? narrow : {}),
   }, PLOT_OPTIONS);
+  if (zoom) Plotly.relayout(plot, { "xaxis.range": zoom });
 }
 
 /** Shading where a place's channels were corrupted, and a strip of ticks where they were flagged. */
@@ -147,13 +183,38 @@ function badData(place, estimators) {
 
 const drawers = {
   family({ axis, curves }, plot) {
-    const colours = run.colours.palette;
-    const traces = curves.map(([name, series], index) => {
-      const { time, value } = unpack(series);
-      const dash = DASHES[Math.floor(index / colours.length) % DASHES.length];
-      return curve(name, time, value, { color: colours[index % colours.length], dash });
+    const traces = lineEach(curves);
+    draw(plot, traces, { height: 440, yaxis: yAxis(axis, fitted(traces.flatMap(({ y }) => y))), hovermode: "closest" });
+  },
+
+  frequency({ nominal, curves, machines, extremes, slope }, plot) {
+    const color = run.colours.truth;
+    const { time, low, high } = machines ? unpack(machines) : {};
+    const [middle, half] = [low?.map((value, i) => (value + high[i]) / 2), low?.map((value, i) => (high[i] - value) / 2 / run.band)];
+    const traces = [
+      machines && band(time, middle, half, { name: "Slowest to fastest machine", fillcolor: "#ddd" }),
+      ...lineEach(curves, { width: 2 }),
+      ...extremes.map(({ time, value, label }) => (
+        { name: plain(label), x: [time], y: [value], mode: "markers", cliponaxis: false, marker: { color, size: 10, symbol: value < nominal ? "triangle-down" : "triangle-up" } }
+      )),
+      slope && { name: plain(slope.label), x: slope.times, y: slope.values, mode: "lines+markers", line: { color, width: 1.4, dash: "dash" }, marker: { size: 5 } },
+    ].filter(Boolean);
+    draw(plot, traces, {
+      height: 440, hovermode: "closest", shapes: [level(nominal, "solid")],
+      yaxis: yAxis("Frequency (Hz)", fitted([nominal, ...traces.flatMap(({ y }) => y)])),
     });
-    draw(plot, traces, { height: 440, yaxis: yAxis(axis), hovermode: "closest" });
+  },
+
+  misfit({ estimators, first, limit }, plot, controls) {
+    const estimator = selector(controls, "Estimator", estimators.map(([name], i) => [String(i), name]), update);
+    estimator.value = String(first);
+    update();
+
+    function update() {
+      const traces = lineEach(estimators[estimator.value][1]);
+      const range = fitted([0.1, 10, ...traces.flatMap(({ y }) => y)].map(Math.log10));
+      draw(plot, traces, { height: 400, hovermode: "closest", shapes: [level(limit, "dash")], yaxis: yAxis("Misfit", { type: "log", exponentformat: "none", dtick: Math.ceil(range.range[1] / 8), ...range }) });
+    }
   },
 
   comparison({ noun, estimators, views, truths, first }, plot, controls) {
@@ -194,7 +255,7 @@ const drawers = {
         shapes: marks.shapes,
         xaxis: { anchor: errors.length ? "y2" : "y" },
         yaxis: yAxis(state.value, { domain: [errors.length ? 0.42 : 0, 0.96], ...fitted(shown.flatMap(({ value }) => value).concat(truth?.value ?? []), std) }),
-        yaxis2: yAxis(state.value.replace(/^[^(]*/, "Error "), { domain: [0, 0.36], zeroline: true, ...fitted(errors.flatMap((e) => [e, -e]), std) }),
+        yaxis2: yAxis(state.value.replace(/^[^(]*/, "Error "), { domain: [0, 0.36], zeroline: true, ...fitted(errors.flatMap((e) => [e, -e]), std, run.leastSpan.error) }),
         yaxis3: { domain: [0.96, 1], visible: false, fixedrange: true },
       });
     }
