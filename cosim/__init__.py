@@ -21,6 +21,8 @@ _HOMES = {
     "grid.network.loads": ("Loads",),
     "grid.events.commands": ("StabilisingSignal", "VoltageSetpoint", "PowerSetpoint", "LoadShed"),
     "reading.cases.load": ("load_case",),
+    "analysis.flow": ("power_flow", "pv_curve"),
+    "analysis.linear_model": ("linearise",),
     "analysis.modes": ("modes",),
     "environment": ("GridEnv",),
     "pmu.settings": ("Pmu", "Scada"),

@@ -19,6 +19,7 @@ from cosim.estimation.settings import Estimator
 from cosim.grid.equipment.attaching import with_attached
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.likeness import in_order_of
+from cosim.grid.equipment.outages import with_outages
 from cosim.grid.equipment.overrides import of_the_network
 from cosim.grid.equipment.wrong_flow import with_wrong_flow
 from cosim.grid.equipment.wrong_parameters import with_wrong_parameters
@@ -80,7 +81,7 @@ def _other_description(
                 "the assumed case has its own models of the generators."
             )
         return load_case(
-            in_order_of(other, plant),
+            in_order_of(with_outages(other, [outage.name for outage in plant.outages]), plant),
             overrides=of_the_network(keys["overrides"]),
             devices=kept,
             models=models,

@@ -28,7 +28,8 @@ class at:
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if isinstance(error, InputError):
-            raise InputError(f"{self._place}{self._joint}{error}") from None
+            error.args = (f"{self._place}{self._joint}{error}",)
+            raise error from None
 
 
 def listing(items: Iterable[object], word: str = "and", most: int = 20) -> str:

@@ -16,7 +16,8 @@ from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
-from cosim.control.acting import start_controllers, unforeseen_latency
+from cosim.control.acting import start_controllers, truth_for, unforeseen_latency
+from cosim.control.truth import TRUTH
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import require_history, start_estimators
@@ -99,8 +100,10 @@ class Loop:
             )
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
         require_history(self.estimators, self._frames, min(scans, self._frames))
+        self._truth = truth = truth_for(scenario.controllers, self.estimators, case)
+        sources = [*self.estimators, truth] if truth else self.estimators
         self._controllers = start_controllers(
-            scenario.controllers, case, assumed, pmu.rate, self._meter.latency, self.estimators
+            scenario.controllers, case, assumed, pmu.rate, self._meter.latency, sources
         )
         self._notes += unforeseen_latency(scenario.controllers, transport)
         # What can act on the grid, or may fail or look at anything, needs each frame before the next is made.
@@ -109,7 +112,8 @@ class Loop:
         drift = Drift(len(case.buses), scenario.ambient, seed)
         if plant:
             plant.reset(drift)
-        self.plant = plant or make_plant(scenario.engine, case, drift, models, view.places)
+        places = view.places + (truth.places if truth else [])
+        self.plant = plant or make_plant(scenario.engine, case, drift, models, places)
         self._taps = TapChangers(case)
         self.ending: tuple[str, str] | None = None
         self._is_turning = False
@@ -283,6 +287,8 @@ class Loop:
         if self.watch.has_stopped:
             self._frames = first + count
         truth, recorder = truth[:count], self.recorder
+        if self._truth:
+            self._truth.keep(truth.signals)
         kept = self._view.arrays(truth, self.timeline.condition)
         recorder.add_frames(first, time=truth.time, vm=size[:count], va=angles_of(truth.voltage), **kept)
         recorder.add_commands(self.timeline.condition, slice(first, first + count))
@@ -308,7 +314,7 @@ class Loop:
             delay, arrival = self._concentrator.carry(ready, due, readings.measured, readings.corrupted)
             recorder.add_frames(recorder.count, delay=delay, arrival=arrival)
         recorder.add_frames(recorder.count, **vars(readings))
-        if not (self.estimators or show):
+        if not (self.estimators or self._controllers or show):
             recorder.count += len(readings.clean)
             return None
         for k in range(len(readings.clean)):
@@ -320,14 +326,20 @@ class Loop:
                 estimates[estimator.name] = estimate = estimator.update(given)
                 recorder.add_estimate(index, estimate, estimator.seconds)
             recorder.count += 1
+            seen = (
+                estimates | {TRUTH: self._truth.estimate(*self._last_truth())} if self._truth else estimates
+            )
             for controller in self._controllers:
                 for command in controller.decide(
-                    time, estimates[controller.estimator.name], self.timeline.condition
+                    time, seen[controller.estimator.name], self.timeline.condition
                 ):
                     when = max(self.now + controller.delay, command.at or 0.0)
                     self.timeline.add(when, command, controller.name, commanded=True)
-        states, size, angle = (recorder.array(name)[-1] for name in ("truth", "vm", "va"))
-        return Step(time, frame, estimates, GridState(self.case, states.copy(), size * np.exp(1j * angle)))
+        return Step(time, frame, estimates, GridState(self.case, *self._last_truth()))
+
+    def _last_truth(self) -> tuple[Array, Array]:
+        states, size, angle = (self.recorder.array(name)[-1] for name in ("truth", "vm", "va"))
+        return states.copy(), size * np.exp(1j * angle)
 
 
 @interrupts.guarded()

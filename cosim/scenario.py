@@ -62,6 +62,7 @@ class Scenario(Settings):
     dynamics: PathText | None = None
     skip_unsupported: bool = False
     overrides: OverridesOrFile = {}
+    outages: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()
     duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     engine: Literal["andes", "fast"] = "andes"
@@ -225,9 +226,15 @@ def case_of(scenario: Scenario, models: Sequence[str | Path] = ()) -> Case:
 
 
 def as_in(scenario: Scenario, case: Case, models: Sequence[str | Path] = ()) -> Case:
-    """The case that its files give, with the scenario's devices, loads and overrides."""
+    """The case that its files give, with the scenario's devices, loads, overrides and outages."""
     return prepared(
-        case, scenario.devices, scenario.loads, scenario.reactive_limits, scenario.overrides, models
+        case,
+        scenario.devices,
+        scenario.loads,
+        scenario.reactive_limits,
+        scenario.overrides,
+        models,
+        scenario.outages,
     )
 
 

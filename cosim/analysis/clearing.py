@@ -144,6 +144,7 @@ def cct(
     engine: str | None = None,
     models: Sequence[str | Path] = (),
     devices: Sequence[dict[str, Any]] = (),
+    outages: Sequence[str] = (),
 ) -> ClearingTime:
     """The critical clearing time of a fault at `bus`, or along `line`. It is cleared by opening any lines in `trip`.
 
@@ -151,7 +152,7 @@ def cct(
     voltage does not collapse.
     """
     grid = prepared(
-        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models
+        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models, outages
     )
     fault = {"kind": kind, "reactance": reactance, "resistance": resistance}
     own = line if trip is True and line else trip  # type: ignore[comparison-overlap]  # as a fault's own key has it
@@ -173,12 +174,13 @@ def rank_faults(
     engine: str | None = None,
     models: Sequence[str | Path] = (),
     devices: Sequence[dict[str, Any]] = (),
+    outages: Sequence[str] = (),
 ) -> pd.DataFrame:
     """`cct` at every bus, the most critical first."""
     import pandas as pd
 
     grid = prepared(
-        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models
+        load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models, outages
     )
     fault = {"kind": kind, "reactance": reactance, "resistance": resistance}
     return pd.DataFrame(Search(grid, trip, fault, window, engine, models, reclose).ranking())

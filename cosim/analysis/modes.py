@@ -36,11 +36,34 @@ class Modes:
     notes: tuple[str, ...] = ()  # what was assumed, changed or left out of the case
 
     def plot(self, count: int = 6) -> Figure:
-        """The s-plane, and the shapes of the `count` slowest rotor oscillations."""
+        """The s-plane with lines of equal damping, and the shapes of the `count` slowest rotor oscillations."""
         from cosim.figures.mode_plot import mode_figure
 
-        swings = self.table[self.table["swing_share"] > 0.3].sort_values("frequency")[:count]
-        return mode_figure(self.eigenvalues, swings, self.shapes)
+        return mode_figure(self.eigenvalues, self._swings, self.shapes, count)
+
+    def compass(self, mode: int | None = None) -> Figure:
+        """The shape of the mode in that row of `table`, as arrows. By default, the least damped rotor oscillation."""
+        from cosim.figures.mode_plot import compass_figure
+
+        if not self.shapes.size:
+            raise InputError(
+                "compass: this case has no oscillation of a rotor, so there is no shape to draw."
+            )
+        if mode is None:
+            mode = int((self._swings if len(self._swings) else self.table).index[0])
+        if (
+            isinstance(mode, bool)
+            or not isinstance(mode, int | np.integer)
+            or not 0 <= mode < len(self.table)
+        ):
+            raise InputError(
+                f"compass: mode is a row of the table, from 0 to {len(self.table) - 1}, not {mode!r:.40}."
+            )
+        return compass_figure(self.table.iloc[mode], self.shapes.iloc[mode], mode in self._swings.index)
+
+    @property
+    def _swings(self) -> pd.DataFrame:
+        return self.table[self.table["swing_share"] > 0.3]
 
 
 def modes(
@@ -52,12 +75,15 @@ def modes(
     overrides: dict[str, Any] | None = None,
     models: Sequence[str | Path] = (),
     devices: Sequence[dict[str, Any]] = (),
+    outages: Sequence[str] = (),
 ) -> Modes:
     """The small-signal modes of a case. Loads are constant impedances unless `loads` or `constant_power` is given."""
     if constant_power and loads:
         raise InputError("constant_power is short for loads = { power = 1 }. Give one of the two.")
     loads = loads_of({"power": 1.0} if constant_power else loads)
-    case = prepared(load_case(case, models=models), devices, loads, reactive_limits, overrides, models)
+    case = prepared(
+        load_case(case, models=models), devices, loads, reactive_limits, overrides, models, outages
+    )
     case.require_dynamics()
     linear = linearise(case)
     values, left, right = eig(linear.a, left=True)

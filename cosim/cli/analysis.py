@@ -12,7 +12,16 @@ from typing import Annotated, Any
 import typer
 
 from cosim.cli import options
-from cosim.cli.options import Dynamics, Force, LoadShares, Models, ReactiveLimits, Set, overrides_from
+from cosim.cli.options import (
+    Dynamics,
+    Force,
+    LoadShares,
+    Models,
+    Outages,
+    ReactiveLimits,
+    Set,
+    overrides_from,
+)
 from cosim.cli.terminal import print_notes, print_table, progress_bar
 from cosim.common.files import check_destination
 from cosim.common.staging import staged
@@ -38,7 +47,7 @@ def picture_saver(path: Path | None, force: bool) -> Callable[[Any], None]:
     return save
 
 
-def _numbers(text: str, option: str) -> list[int]:
+def bus_numbers(text: str, option: str) -> list[int]:
     try:
         return [int(word) for word in text.replace(",", " ").split()]
     except ValueError:
@@ -58,6 +67,7 @@ def place(
     meters: Annotated[str, typer.Option(help="critical: SCADA channel patterns, with commas.")] = "",
     existing: Annotated[str, typer.Option(help="Buses that have a PMU already, like 2,6.")] = "",
     forbidden: Annotated[str, typer.Option(help="Buses that cannot have one.")] = "",
+    outages: Outages = None,
     as_json: Json = False,
     plot: Picture = None,
     force: Force = False,
@@ -67,10 +77,15 @@ def place(
 
     save = picture_saver(plot, force)
     options: dict[str, Any] = {"count": count, "zero_injection": zero_injection, "redundant": redundant}
-    options |= {"existing": _numbers(existing, "--existing"), "forbidden": _numbers(forbidden, "--forbidden")}
+    options |= {
+        "existing": bus_numbers(existing, "--existing"),
+        "forbidden": bus_numbers(forbidden, "--forbidden"),
+    }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sites.UnprovedPlacement)  # it is printed below
-        placed = sites.place(case, method, meters=meters.replace(",", " ").split() or None, **options)
+        placed = sites.place(
+            case, method, meters=meters.replace(",", " ").split() or None, outages=outages or (), **options
+        )
     save(placed)
     if as_json:
         found = {"method": method, "buses": placed.buses, "critical": placed.critical}
@@ -96,6 +111,7 @@ def modes(
     settings: Set = None,
     models: Models = None,
     dynamics: Dynamics = None,
+    outages: Outages = None,
     as_json: Json = False,
     plot: Picture = None,
     force: Force = False,
@@ -106,7 +122,13 @@ def modes(
 
     save = picture_saver(plot, force)
     found = modal.modes(
-        load_case(case, overrides=overrides_from(settings), dynamics=dynamics, models=models or ()),
+        load_case(
+            case,
+            overrides=overrides_from(settings),
+            dynamics=dynamics,
+            models=models or (),
+            outages=outages or (),
+        ),
         constant_power=constant_power,
         loads=options.loads_table(loads),
         reactive_limits=reactive_limits,
@@ -161,6 +183,7 @@ def cct(
     settings: Set = None,
     models: Models = None,
     dynamics: Dynamics = None,
+    outages: Outages = None,
     as_json: Json = False,
 ) -> None:
     """Find the critical clearing time of a fault."""
@@ -168,7 +191,13 @@ def cct(
     from cosim.grid.network.loads import loads_of
     from cosim.reading.cases.load import load_case
 
-    loaded = load_case(case, overrides=overrides_from(settings), dynamics=dynamics, models=models or ())
+    loaded = load_case(
+        case,
+        overrides=overrides_from(settings),
+        dynamics=dynamics,
+        models=models or (),
+        outages=outages or (),
+    )
     loaded = loaded.operated(loads_of(options.loads_table(loads)), reactive_limits)
     fault = {"kind": kind, "reactance": reactance, "resistance": resistance}
     trips = [name.strip() for word in trip or () for name in word.split(",")]

@@ -15,7 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from cosim import __version__
-from cosim.cli import analysis, calibration, datasets, labs, listing, runs, streams
+from cosim.cli import analysis, calibration, datasets, explore, flow, labs, listing, runs, streams
 from cosim.cli.terminal import print_notes
 from cosim.common import interrupts
 from cosim.errors import ComputationError, InputError
@@ -31,6 +31,8 @@ app.command()(runs.estimate)
 app.command()(calibration.calibrate)
 app.command("list")(listing.list_all)
 app.command()(runs.report)
+app.command()(flow.flow)
+app.command()(flow.pv)
 app.command()(analysis.place)
 app.command()(analysis.modes)
 app.command()(analysis.cct)
@@ -38,6 +40,7 @@ app.command()(datasets.dataset)
 app.command()(datasets.compare)
 app.command()(streams.stream)
 app.command()(labs.labs)
+app.command()(explore.explore)
 
 
 def _show_version(wanted: bool) -> None:

@@ -42,6 +42,9 @@ LoadShares = Annotated[
     str | None,
     typer.Option("--loads", help="Shares of each load, like power=0.3,current=0.2 or current=1,q.current=0."),
 ]
+Outages = Annotated[
+    list[str] | None, typer.Option("--outages", "--outage", help="What is out of service, like 15-16,gen34.")
+]
 ReactiveLimits = Annotated[bool, typer.Option("--reactive-limits", help="Enforce them in the power flow.")]
 Set = Annotated[
     list[str] | None,

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from cosim.common.users_code import Callback, reported
+from cosim.control.agc import GenerationControl
 from cosim.control.base import Wiring
 from cosim.control.damping import Damper
 from cosim.control.protection import LoadShedder, OutOfStepRelay
 from cosim.control.settings import Controller, Damping
+from cosim.control.truth import TRUTH, Truth
 from cosim.errors import InputError, at, listing, suggest
 from cosim.estimation.base import Estimate
 from cosim.estimation.running import Running
@@ -18,7 +20,12 @@ from cosim.grid.events.condition import Condition
 from cosim.grid.events.switching import Event, after
 from cosim.pmu.transport import Transport
 
-CONTROLLERS: dict[str, Any] = {"damping": Damper, "out_of_step": OutOfStepRelay, "load_shedding": LoadShedder}
+CONTROLLERS: dict[str, Any] = {
+    "damping": Damper,
+    "out_of_step": OutOfStepRelay,
+    "load_shedding": LoadShedder,
+    "agc": GenerationControl,
+}
 
 
 class Acting:
@@ -31,7 +38,7 @@ class Acting:
         assumed: Case,
         rate: float,
         latency: float,
-        estimators: Sequence[Running],
+        estimators: Sequence[Running | Truth],
     ) -> None:
         self.name, self.delay, self._case = settings.label, settings.delay, case
         self._notes: list[str] = []
@@ -44,8 +51,16 @@ class Acting:
         self.estimator = _find(settings.estimator, estimators)
         self._built_in, self._stopped = isinstance(settings.type, str), False
         if isinstance(settings.type, str):
-            wiring = Wiring(assumed, rate, latency, self.estimator.name, self.estimator.provided())
+            wiring = Wiring(
+                assumed,
+                rate,
+                latency,
+                self.estimator.name,
+                self.estimator.provided(),
+                self.estimator.gives_voltages,
+            )
             self._controller = CONTROLLERS[settings.type](settings, wiring)
+            self._notes += getattr(self._controller, "notes", [])
         else:
             title = f"controller '{self.name}'"
             self._controller = Callback(settings.type, settings.options, assumed, "estimate", title)
@@ -67,13 +82,18 @@ class Acting:
             self._stopped = True
             self._notes.append(f"{self.name} stopped acting: its estimator {self.estimator.status}.")
             return getattr(self._controller, "stop", list)()
-        was_held, self._is_held = self._is_held, self._holds and not self.estimator.verdict.holds
+        was_held, self._is_held = (
+            self._is_held,
+            self._holds and isinstance(self.estimator, Running) and not self.estimator.verdict.holds,
+        )
         if self._is_held:
             self._held_at.append(time)
             return getattr(self._controller, "stop", list)() if self._built_in and not was_held else []
         if not self._built_in:
             return self._controller(time, estimate, lambda answer: self._checked(answer, condition))
         with reported(f"controller '{self.name}'", time):
+            if isinstance(self._controller, GenerationControl):
+                self._controller.hear(condition)
             return self._controller.update(time, estimate)
 
     def _checked(self, answer: Any, condition: Condition) -> list[Event]:
@@ -88,15 +108,27 @@ class Acting:
         return commands
 
 
-def _find(name: str | None, estimators: Sequence[Running]) -> Running:
+def _find(name: str | None, estimators: Sequence[Running | Truth]) -> Running | Truth:
     by_name = {estimator.name: estimator for estimator in estimators}
-    if not by_name:
-        raise InputError("a controller needs an estimator, and the scenario has none.")
-    if name is None and len(by_name) > 1:
-        raise InputError(f"estimator: say which one it reads, {listing(by_name, 'or')}.")
-    if name is not None and name not in by_name:
-        raise InputError(f"estimator: there is no estimator '{name}'. {suggest(name, by_name)}")
-    return estimators[0] if name is None else by_name[name]
+    if name is not None:
+        if not (found := by_name.get(name) or by_name.get(TRUTH * (name.lower() == TRUTH))):
+            raise InputError(f"estimator: there is no estimator '{name}'. {suggest(name, [*by_name, TRUTH])}")
+        return found
+    if not (real := [estimator for estimator in estimators if isinstance(estimator, Running)]):
+        raise InputError(
+            'a controller needs an estimator, and the scenario has none. Add one, or estimator = "truth".'
+        )
+    if len(real) > 1:
+        raise InputError(f"estimator: say which one it reads, {listing((own.name for own in real), 'or')}.")
+    return real[0]
+
+
+def truth_for(controllers: Sequence[Controller], estimators: Sequence[Running], case: Case) -> Truth | None:
+    """If a controller asks for it, and no estimator has its name."""
+    readers = [settings for settings in controllers if (settings.estimator or "").lower() == TRUTH]
+    if not readers or any(estimator.name == TRUTH for estimator in estimators):
+        return None
+    return Truth(case, whole=any(isinstance(settings, Damping) for settings in readers))
 
 
 def unforeseen_latency(controllers: Sequence[Controller], transport: Transport | None) -> list[str]:
@@ -115,7 +147,7 @@ def start_controllers(
     assumed: Case,
     rate: float,
     latency: float,
-    estimators: Sequence[Running],
+    estimators: Sequence[Running | Truth],
 ) -> list[Acting]:
     acting = []
     for index, settings in enumerate(controllers):

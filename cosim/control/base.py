@@ -23,6 +23,7 @@ class Wiring:
     provided: (
         Array  # (generator, state): what that estimator gives, with a last column for any further states
     )
+    gives_voltages: bool = False
 
     def require(self, states: Sequence[int], machines: int) -> Array:
         """The generators whose `states` are all estimated. There must be at least this many."""

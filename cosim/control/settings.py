@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import NonNegative, Number, Positive, Settings, Whole
 from cosim.common.users_code import CODE, NameOrCode, Options, code_name, kind_of
@@ -18,7 +18,7 @@ class Controller(Settings):
 
     type: NameOrCode
     name: str | None = None
-    estimator: str | None = None  # needed when there are several
+    estimator: str | None = None  # needed when there are several; or "truth"
     delay: Annotated[NonNegative, Field(le=MAX_DELAY)] = 0.0
     hold_on_misfit: bool = False  # do nothing while its estimator's verdict is against it
     options: Options = {}
@@ -58,10 +58,32 @@ class LoadShedding(Controller):
     hold: NonNegative = 0.1  # s below a stage's frequency before it acts
 
 
+def _named(areas: Any) -> Any:
+    """A list's areas are numbered from 1."""
+    items = (
+        areas.items()
+        if isinstance(areas, dict)
+        else enumerate(areas, 1)
+        if isinstance(areas, list | tuple)
+        else None
+    )
+    return areas if items is None else {str(name): buses for name, buses in items}
+
+
+class Agc(Controller):
+    type: Literal["agc"]
+    areas: Annotated[dict[str, _Buses], BeforeValidator(_named)] = {}  # by default the grid is one
+    buses: _Buses | None = None  # of the generators that take part
+    bias: NonNegative | dict[str, NonNegative] | None = None  # MW/Hz, of each area
+    gain: Annotated[Positive, Field(le=10)] = 0.04  # 1/s
+    period: Annotated[Positive, Field(le=600)] = 2.0  # s between commands
+
+
 AnyController = Annotated[
     Annotated[Damping, Tag("damping")]
     | Annotated[OutOfStep, Tag("out_of_step")]
     | Annotated[LoadShedding, Tag("load_shedding")]
+    | Annotated[Agc, Tag("agc")]
     | Annotated[Controller, Tag(CODE)],
     Discriminator(kind_of),
 ]

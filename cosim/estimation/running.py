@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,14 +101,24 @@ class Running:
         used[columns] = True
         return used & ~self._hidden
 
-    def provided(self) -> Array:
-        """What a built-in method estimates, as a spare copy of it shows. A last column is for further states."""
+    @cached_property
+    def _sample(self) -> Estimate | None:
+        """From a spare copy of a built-in method."""
         setup = self._setup
         if not isinstance(self.settings.method, str):
-            return np.ones((len(setup.case.machines), N_STATES + 1), bool)
+            return None
         spare = methods.build(replace(setup, notes=[], random=stream(0)))
         with np.errstate(all="ignore"):
-            estimate = spare.update(Frame(0.0, np.full(len(setup.channels), np.nan), setup.channels))
+            return spare.update(Frame(0.0, np.full(len(setup.channels), np.nan), setup.channels))
+
+    @property
+    def gives_voltages(self) -> bool:
+        return not self._sample or bool(np.isfinite(self._sample.voltage).any())
+
+    def provided(self) -> Array:
+        """What a built-in method estimates. A last column is for further states."""
+        if not (estimate := self._sample):
+            return np.ones((len(self._setup.case.machines), N_STATES + 1), bool)
         known = np.isfinite(estimate.states)
         return np.column_stack(
             [known, known[:, 0] & (estimate.further is not None or estimate.rates is not None)]

@@ -192,8 +192,8 @@ class Equations:
 
     def linearised(
         self, point: Array, admittance: sparse.sparray
-    ) -> tuple[sparse.csr_array, sparse.csr_array]:
-        """The derivatives by the point of the rates, and of each bus's balance of current: real, then imaginary."""
+    ) -> tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]:
+        """The derivatives by the point of the rates, each bus's balance of current (real first), and the wires."""
         at, y, units = self.evaluate(point), admittance, len(self.unit_bus)
         whole = sparse.csr_array((at.slopes, (self.rows, self.columns)), (len(at.outputs), len(point)))
         buses = np.append(self.unit_bus, self.unit_bus + self.buses)
@@ -202,7 +202,8 @@ class Equations:
         )
         drawn = sparse.block_array([[y.real, -y.imag], [y.imag, y.real]], format="csr")
         drawn.resize(2 * self.buses, len(point))
-        return whole[: self.states], gathered @ whole[self.states : self.states + 2 * units] - drawn
+        wires = whole[self.states :]
+        return whole[: self.states], gathered @ wires[: 2 * units] - drawn, wires
 
 
 def _variable(op: str, unit: int, name: str) -> Variable:

@@ -12,7 +12,7 @@ from cosim.common.types import Array
 from cosim.devices.roles import ALL_ROLES, EXCITER, GOVERNOR, MACHINE, SYSTEM_MVA
 from cosim.devices.states import ED1, EQ1, N_STATES, STATES, TURBINE, VALVE
 from cosim.errors import InputError
-from cosim.grid.equations import Equations, Variable
+from cosim.grid.equations import INPUT, Equations, Variable
 from cosim.grid.equipment.case import Case
 
 MAX_STATES = 4000  # the state matrix is dense
@@ -20,7 +20,7 @@ MAX_STATES = 4000  # the state matrix is dense
 
 @dataclass(frozen=True, eq=False)
 class Linear:
-    """dx/dt = a·x + b·Vs, for the states that can move.
+    """dx/dt = a·x + b·u, for the states that can move.
 
     Each belongs to a `unit` of the case. `state` is its place among the nine of a run, or N_STATES for any other.
     """
@@ -32,6 +32,8 @@ class Linear:
     names: list[str]
     owners: list[tuple[str, str]]  # each state's role, and its name in its model
     scale: Array  # from its device's base
+    wires: Array  # if they were asked for: their slopes by the states and the inputs
+    voltages: Array  # likewise
 
 
 def state_names(case: Case, states: list[Variable]) -> list[str]:
@@ -44,10 +46,18 @@ def state_names(case: Case, states: list[Variable]) -> list[str]:
 
 
 def linearise(case: Case) -> Linear:
-    """From the models' own derivatives, with no limit or dead band in force."""
+    """From the models' own derivatives, with no limit or dead band in force. The inputs are each generator's Vs."""
     case.require_declared("linear analysis")
-    equations, grid = Equations(case, limits=False), slice(2 * len(case.buses))
-    rates, balance = equations.linearised(
+    inputs = [[Variable(INPUT, unit, "", "voltage_change")] for unit in range(len(case.rating))]
+    return linearise_with(case, Equations(case, limits=False), inputs)
+
+
+def linearise_with(
+    case: Case, equations: Equations, inputs: list[list[Variable]], has_outputs: bool = False
+) -> Linear:
+    """Each input moves some variables of the equations together."""
+    grid = slice(2 * len(case.buses))
+    rates, balance, wires = equations.linearised(
         equations.rest, case.network.sparse_admittance(None, case.initial.netted)
     )
     names = state_names(case, states := equations.variables[: equations.states])
@@ -67,17 +77,30 @@ def linearise(case: Case) -> Linear:
             + " The overrides governors = false and stabilisers = false leave fewer."
             * bool(len(kept))
         )
-    inputs = {v.unit: k for k, v in enumerate(equations.variables) if v[2:] == ("", "voltage_change")}
-    columns, rates = grid.stop + np.array([*kept, *inputs.values()]), rates[kept]
-    slopes, injections = rates[:, columns].toarray(), sparse.csc_array(balance[:, columns])
+    position = {variable: k for k, variable in enumerate(equations.variables)}
+    moved = [
+        *enumerate(kept),
+        *((k, position[v]) for k, own in enumerate(inputs, len(kept)) for v in own if v in position),
+    ]
+    columns, variables = np.transpose(moved)
+    chosen = sparse.csc_array(
+        (np.ones(len(moved)), (grid.stop + variables, columns)), (rates.shape[1], len(kept) + len(inputs))
+    )
+    rows = sparse.vstack(
+        [rates[kept], *[wires, sparse.eye_array(grid.stop, rates.shape[1])] * has_outputs]
+    ).tocsr()
+    slopes, injections = (rows @ chosen).toarray(), sparse.csc_array(balance @ chosen)
     factors, sources = splu(sparse.csc_array(balance[:, grid])), np.flatnonzero(np.diff(injections.indptr))
     for chunk in np.array_split(sources, len(sources) // 256 + 1):
-        slopes[:, chunk] -= rates[:, grid] @ factors.solve(injections[:, chunk].toarray())
+        slopes[:, chunk] -= rows[:, grid] @ factors.solve(injections[:, chunk].toarray())
     # A run gives the governor's two states on 100 MVA.
     governors = (case.device(int(unit[k]), GOVERNOR) if state[k] in (VALVE, TURBINE) else None for k in kept)
     scale = np.array([governor.mva / SYSTEM_MVA if governor else 1.0 for governor in governors])
-    b = np.zeros((len(kept), len(m)))
-    a, b[:, list(inputs)] = np.hsplit(slopes * scale[:, None], [len(kept)])
-    return Linear(
-        a / scale, b, unit[kept], state[kept], [names[k] for k in kept], [states[k][2:] for k in kept], scale
+    slopes[: len(kept)] *= scale[:, None]
+    slopes[:, : len(kept)] /= scale
+    own, of_wires, real, imaginary = np.vsplit(
+        slopes, np.cumsum([len(kept), wires.shape[0], len(case.buses)])
     )
+    a, b = np.hsplit(own, [len(kept)])
+    described = unit[kept], state[kept], [names[k] for k in kept], [states[k][2:] for k in kept], scale
+    return Linear(a.copy(), b.copy(), *described, of_wires, real + 1j * imaginary)

@@ -163,7 +163,12 @@ def scada_meters(case: Case, patterns: Sequence[str]) -> Channels:
 def measured_channels(case: Case, pmu: Pmu, buses: str | Sequence[int], scada: Scada | None) -> Channels:
     """`buses` is the PMUs' own setting, or what their placement came to."""
     if isinstance(buses, str):
-        sites = list(range(len(case.buses))) if buses == "all" else np.unique(case.generator_bus).tolist()
+        idle = [
+            outage.bus for outage in case.outages if outage.bus >= 0
+        ]  # the PMU of a unit that is out stays
+        sites = (
+            list(range(len(case.buses))) if buses == "all" else sorted({*case.generator_bus.tolist(), *idle})
+        )
     else:
         with at("pmu.buses"):
             sites = [case.network.bus_index(bus) for bus in buses]

@@ -17,7 +17,7 @@ from cosim.plant.base import Snapshots
 from cosim.plant.readout import Place, recorded, rotor_of, state_place
 
 
-def _nine_of(case: Case, unit: int) -> list[Place | None]:
+def nine_of(case: Case, unit: int) -> list[Place | None]:
     """The last four are states of DC1A and TGOV1, on 100 MVA. Other controls have other states."""
     (delta, omega, efd, _), machine = rotor_of(case, unit), case.device(unit, MACHINE)
     exciter, governor = (
@@ -36,7 +36,7 @@ class View:
     def __init__(self, case: Case, patterns: Sequence[str]) -> None:
         signals = recorded(case, patterns)
         self._case, self.names, self.signals = case, list(signals), list(signals.values())
-        self.places = [place for unit in range(len(case.rating)) for place in _nine_of(case, unit)]
+        self.places = [place for unit in range(len(case.rating)) for place in nine_of(case, unit)]
         moving = [place for place in self.signals if not place.parameter]
         self.places += [place for place in moving if place.role != TAP_CHANGER]
         # The taps come last among the signals, but for the parameters.
@@ -50,5 +50,5 @@ class View:
         kept = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
         if self.names:
             held = np.append(np.abs(condition.network(self._case).tap[self._taps]), self._parameters)
-            kept["signal"] = np.hstack([truth.signals[:, end:], np.tile(held, (frames, 1))])
+            kept["signal"] = np.hstack([truth.signals[:, end : len(self.places)], np.tile(held, (frames, 1))])
         return kept

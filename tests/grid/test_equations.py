@@ -39,6 +39,6 @@ def test_they_rest_and_have_exact_derivatives(name):
     point, direction = (
         equations.rest + 1e-3 * random.normal(size=(2, len(equations.rest))) - [[0], [1]] * equations.rest
     )
-    exact = np.concatenate([matrix @ direction for matrix in equations.linearised(point, admittance)])
+    exact = np.concatenate([matrix @ direction for matrix in equations.linearised(point, admittance)[:2]])
     differences = (residuals(point + 1e-4 * direction) - residuals(point - 1e-4 * direction)) / 2e-4
     np.testing.assert_allclose(exact, differences, rtol=1e-5, atol=1e-7)

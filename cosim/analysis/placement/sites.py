@@ -100,7 +100,9 @@ def choose(case: Case, how: Placement) -> Placed:
     return placed
 
 
-def place(case: str | Path | Case, method: str = "observability", **options: Any) -> Placed:
+def place(
+    case: str | Path | Case, method: str = "observability", *, outages: Sequence[str] = (), **options: Any
+) -> Placed:
     """Choose buses for PMUs.
 
     Every method takes `existing` and `forbidden`. `observability` takes `zero_injection` and
@@ -108,10 +110,12 @@ def place(case: str | Path | Case, method: str = "observability", **options: Any
     proved in two minutes, the result is the best placement found, with a warning; `at_least` is the proved bound.
     """
     keys: dict[str, Any] = {"method": method, **options}
-    return choose(load_case(case, skip_unsupported=method not in COUNTED), Placement(**keys))
+    return choose(load_case(case, skip_unsupported=method not in COUNTED, outages=outages), Placement(**keys))
 
 
-def expected_error(case: str | Path | Case, buses: Sequence[int] | str) -> pd.Series:
+def expected_error(
+    case: str | Path | Case, buses: Sequence[int] | str, *, outages: Sequence[str] = ()
+) -> pd.Series:
     """The RMS error of each generator's δ, in rad, that the whole-grid estimator should have with PMUs at these buses.
 
     It holds for field PMUs, parameters that are 10% off but for Xq, and loads and a dispatch that are 5% off.
@@ -119,7 +123,7 @@ def expected_error(case: str | Path | Case, buses: Sequence[int] | str) -> pd.Se
     """
     from cosim.analysis.placement.expected import expectation
 
-    case, listed = load_case(case), Pmu(buses=buses).buses  # type: ignore[arg-type]
+    case, listed = load_case(case, outages=outages), Pmu(buses=buses).buses  # type: ignore[arg-type]
     if isinstance(listed, Placement):
         listed = choose(case, listed).buses
     elif isinstance(listed, str):

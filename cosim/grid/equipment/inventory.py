@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,14 @@ from cosim.grid.network.loads import Loads, are_impedances
 
 # The runs of a dataset are often one set of devices at many operating points.
 _records = lru_cache(maxsize=4)(standard_units.records)
+
+
+class Outage(NamedTuple):
+    """A branch, or a generator with the indices of its plant's bus and of its terminals."""
+
+    name: str
+    plant_bus: int = -1
+    bus: int = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +50,8 @@ class Equipment:
     offset: Array | None = None  # what each unit gives beyond its share
     high_side: Array | None = None  # `plant_bus`, if a unit has a step-up transformer of its own
     attached: tuple[Device, ...] = ()  # shunts and loads, and then tap changers
+    outages: tuple[Outage, ...] = ()  # such a generator is no longer among its units
+    unit_numbers: tuple[int, ...] = ()  # each generator's at its bus, once one is out
 
     @property
     def name(self) -> str:
@@ -65,8 +75,8 @@ class Equipment:
         """gen30, and gen30_2 for a second unit at the bus."""
         seen: dict[int, int] = {}
         names = []
-        for bus in self.buses[self.plant_bus].tolist():
-            seen[bus] = seen.get(bus, 0) + 1
+        for unit, bus in enumerate(self.buses[self.plant_bus].tolist()):
+            seen[bus] = self.unit_numbers[unit] if self.unit_numbers else seen.get(bus, 0) + 1
             names.append(f"gen{bus}" if seen[bus] == 1 else f"gen{bus}_{seen[bus]}")
         return tuple(names)
 
@@ -179,6 +189,10 @@ class Equipment:
             )
 
     def generator_index(self, bus: int, unit: int = 1) -> int:
+        if (name := f"gen{bus}" + f"_{unit}" * (unit > 1)) in (outage.name for outage in self.outages):
+            raise InputError(f"{name} is out of service: it is among the outages.")
+        if self.unit_numbers and name in self.generators:
+            return self.generators.index(name)
         here = np.flatnonzero(self.buses[self.plant_bus] == bus)
         here = here if here.size else np.flatnonzero(self.buses[self.generator_bus] == bus)
         if not here.size:

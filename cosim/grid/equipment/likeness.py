@@ -73,6 +73,7 @@ def in_order_of(case: Case, other: Case) -> Case:
         share=case.share[units],
         offset=None if case.offset is None else case.offset[units],
         high_side=other.high_side,
+        unit_numbers=other.unit_numbers,
         rating=case.rating[units],
         reactive_range=None if case.reactive_range is None else case.reactive_range[units],
         devices=tuple(replace(device, generator=position[device.generator]) for device in case.devices),

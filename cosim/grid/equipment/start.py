@@ -116,18 +116,19 @@ class OperatingPoint:
     """
 
     voltage: Array
+    schedule: powerflow.Schedule  # with what the shunts draw at rest among its loads
 
     def __init__(self, case: Equipment) -> None:
         self._case, self._bus_fleets = case, list[Fleet]()
         self._of_shunts: Array | float = 0.0  # by bus, the generation that is a compensator's
         generation, injected = self._solve()
-        at_bus = generation[case.plant_bus]
+        self.generation, at_bus = generation, generation[case.plant_bus]
         self.power = at_bus.real * case.share.real + 1j * at_bus.imag * case.share.imag
         if case.offset is not None:
             self.power += case.offset
         if case.reactive_limits:
             self.power.imag = shared_within_limits(case, self.power.imag)
-        self._scheduled_reactive = self.power.imag.copy()
+        self.scheduled_power = self.power.copy()  # beyond any step-up transformer of the unit's own
         # Generation that no machine accounts for is netted against the load.
         netted = generation - self._of_shunts
         np.subtract.at(netted, case.plant_bus, self.power)
@@ -149,7 +150,10 @@ class OperatingPoint:
         for _ in range(_MOST_ROUNDS):
             with at(case.name):
                 self.voltage, generation = powerflow.remembered[case.reactive_limits](case.network, schedule)
-            injected = {role: np.zeros(len(generation), complex) for role in BUS_ROLES}
+            self.schedule, injected = (
+                schedule,
+                {role: np.zeros(len(generation), complex) for role in BUS_ROLES},
+            )
             if not case.at_buses:
                 return generation, injected
             given, drawn = _taken_over(case, generation)
@@ -222,11 +226,15 @@ class OperatingPoint:
             for unit in bank.units[~bank.reads(command)].tolist()
         }
 
+    @property
+    def limit_notes(self) -> list[str]:
+        return limit_notes(self._case, self.scheduled_power.imag)
+
     @cached_property
     def notes(self) -> tuple[str, ...]:
         fleets = (*self.fleets, *self._injector_fleets, *self.tap_fleets)
         started = (note for fleet in fleets for note in fleet.notes)
-        return *limit_notes(self._case, self._scheduled_reactive), *load_notes(self._case), *started
+        return *self.limit_notes, *load_notes(self._case), *started
 
     @cached_property
     def _standard(self) -> tuple[Array, Array, Array, Array]:

@@ -30,9 +30,13 @@ def _refusal(case: Case, unit: int, role: str) -> str | None:
     return None
 
 
+def obeys(case: Case, unit: int, role: str) -> bool:
+    return not _refusal(case, unit, role)
+
+
 def controlled(case: Case, role: str) -> list[int]:
     """The generators whose exciter, or governor, takes commands."""
-    return [unit for unit in np.flatnonzero(~case.is_inverter).tolist() if not _refusal(case, unit, role)]
+    return [unit for unit in np.flatnonzero(~case.is_inverter).tolist() if obeys(case, unit, role)]
 
 
 def commanded_unit(case: Case, bus: int, number: int, role: str) -> int:

@@ -40,6 +40,7 @@ class Network:
     transformer: Array | None = None  # which branches are, as far as the case says
     zero_impedance: Array | None = None  # by branch; NaN where it is not given
     windings: Array | None = None  # by branch: like "yn-d", from its start, or empty where not given
+    rating: Array | None = None  # by branch, pu; NaN where it is not given
 
     @cached_property
     def is_transformer(self) -> Array:

@@ -24,6 +24,10 @@ _RESTRAINT = 1.0  # pu/rad at every bus, in the first restrained step
 _RELEASE = 0.2  # the share of the restraint that is left for the next step
 
 
+class NoSolution(InputError):
+    pass
+
+
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """What the power flow is asked to meet, by bus."""
@@ -171,7 +175,7 @@ def solve(network: Network, schedule: Schedule) -> tuple[Array, Array]:
     if not attempt.solved:  # the voltages stored in a file may be of another grid, and worse than none
         attempt = _better(attempt, _newton(network, _flat(network, schedule), _RESTRAINT))
     if not attempt.solved:
-        raise InputError(
+        raise NoSolution(
             "the power flow does not converge to a normal operating point. "
             f"At best {attempt.mismatch * BASE_MVA:.3g} MVA is unbalanced at bus {network.buses[attempt.bus]}. "
             "Check the loads, generation and impedances near it."
@@ -204,7 +208,7 @@ def solve_within_limits(network: Network, schedule: Schedule) -> tuple[Array, Ar
             f"with the reactive limits at bus {listing(network.buses[side != 0], most=8)} in force", ", "
         ):
             voltage, generation = solve(network, replace(schedule, voltage=guess, **changes))
-    raise InputError(
+    raise NoSolution(
         "the generators keep going on and off their reactive limits. Check those, and the set-points."
     )
 

@@ -69,6 +69,7 @@ def _network(name: str, draft: Draft, index: dict[int, int]) -> Network:
         tap=np.array([branch.tap for branch in branches], complex),
         closed=np.array([branch.closed for branch in branches], bool),
         transformer=np.array([_is_transformer(draft, branch) for branch in branches], bool),
+        rating=np.array([branch.rating / BASE_MVA if branch.rating > 0 else np.nan for branch in branches]),
     )
 
 

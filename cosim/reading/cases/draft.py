@@ -53,6 +53,7 @@ class Branch:
     label: str = ""  # the file's name for the circuit
     tie: bool = False  # the file's program solves its two buses as one
     transformer: bool | None = None  # None where the file does not say
+    rating: float = 0.0  # MVA, or zero
 
 
 @dataclass

@@ -69,6 +69,10 @@ class Record:
         found = f"is '{self._given(key):.40}'" if text else "is missing"
         raise self._fault(key, f"{found}. It must be a number, like -1.25.")
 
+    def rating(self, key: Key) -> float:
+        """It is only shown, so one that cannot be read is none: zero."""
+        return self.number(key) if self.is_number(key) else 0.0
+
     def whole(self, key: Key, default: int | None = None) -> int:
         value = self.number(key, default)
         if value != int(value):

@@ -13,6 +13,7 @@ from cosim.common.paths import bundled_cases
 from cosim.devices.library import available
 from cosim.errors import InputError, suggest
 from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.outages import with_outages
 from cosim.grid.equipment.overrides import Overrides, checked, flattened, of_the_network, with_overrides
 from cosim.grid.network.loads import Loads
 from cosim.reading.cases.added import with_devices
@@ -48,11 +49,13 @@ def load_case(
     skip_unsupported: bool = False,
     models: Sequence[str | Path] = (),
     devices: Sequence[dict[str, Any]] = (),
+    outages: Sequence[str] = (),
 ) -> Case:
     """A case by its bundled name or its path, with any parameters changed.
 
     `dynamics` is the DYR file of a RAW file. `skip_unsupported` leaves out models that cannot be simulated.
-    `models` names Python files that define models of your own. `devices` are tables as in a scenario.
+    `models` names Python files that define models of your own. `devices` are tables as in a scenario,
+    and `outages` names the branches and generators that are out of service.
     """
     if dynamics and (isinstance(case, Case) or Path(case).suffix.lower() != ".raw"):
         raise InputError(
@@ -63,7 +66,7 @@ def load_case(
         if isinstance(case, Case)
         else _find(case, Path(dynamics) if dynamics else None, skip_unsupported, models)
     )
-    return prepared(found, devices, found.loads, found.reactive_limits, overrides, models)
+    return prepared(found, devices, found.loads, found.reactive_limits, overrides, models, outages)
 
 
 def prepared(
@@ -73,6 +76,7 @@ def prepared(
     reactive_limits: bool,
     overrides: Any,
     models: Sequence[str | Path],
+    outages: Sequence[str] = (),
 ) -> Case:
     """The case as a scenario has it. Devices go on the loads as overridden, and can then be overridden themselves."""
     overrides = read_overrides(overrides) if overrides else {}
@@ -84,7 +88,8 @@ def prepared(
         case, overrides = with_overrides(case, first), {k: v for k, v in overrides.items() if k not in first}
         case = with_devices(case, devices, available(models)) if devices else case
     case = case.operated(loads, reactive_limits)
-    return with_overrides(case, overrides) if overrides else case
+    case = with_overrides(case, overrides) if overrides else case
+    return case if outages is None else with_outages(case, outages)
 
 
 def _find(

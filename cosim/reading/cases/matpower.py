@@ -79,7 +79,16 @@ def _add(draft: Draft, table: str, row: Record, scale: float) -> None:
             cmath.rect(row.number(8) or 1.0, math.radians(row.number(9))),
         )
         draft.add_branch(
-            Branch(row.whole(0), row.whole(1), row.pair(2) / scale, half, half, tap, row.number(10) > 0)
+            Branch(
+                row.whole(0),
+                row.whole(1),
+                row.pair(2) / scale,
+                half,
+                half,
+                tap,
+                row.number(10) > 0,
+                rating=row.rating(5),
+            )
         )
     elif row.number(7) > 0:
         draft.bus(row.whole(0)).held = row.positive(5)

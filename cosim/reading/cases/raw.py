@@ -267,5 +267,6 @@ class _Reader:
                 record.text("CKT", "1"),
                 tie,
                 False,
+                record.rating("RATE1"),
             )
         )

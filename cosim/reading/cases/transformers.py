@@ -111,7 +111,19 @@ def add_transformer(draft: Draft, group: list[Record], system_mva: float, tables
         z *= tables.factor(windings[0], ratios[0])
         shunt = magnetising * abs(tap) ** 2  # it is at the bus, and a Branch's is behind the tap
         draft.add_branch(
-            Branch(numbers[0], numbers[1], z, shunt, 0j, tap, head.on("STAT"), label, transformer=True)
+            Branch(
+                numbers[0],
+                numbers[1],
+                z,
+                shunt,
+                0j,
+                tap,
+                head.on("STAT"),
+                label,
+                False,
+                True,
+                windings[0].rating("RATE1"),
+            )
         )
         return None
     if len(opened := _OPEN_WINDINGS[head.code("STAT", range(5))]) == 3:
@@ -127,5 +139,19 @@ def add_transformer(draft: Draft, group: list[Record], system_mva: float, tables
     draft.add_bus(star, Bus(1.0, sum(currents) / (sum(weights) or 1)))
     for k, (number, z, tap) in enumerate(zip(numbers, arms, ratios, strict=True)):
         shunt = magnetising * abs(tap) ** 2 * (k == 0)
-        draft.add_branch(Branch(number, star, z, shunt, 0j, tap, k not in opened, label, transformer=True))
+        draft.add_branch(
+            Branch(
+                number,
+                star,
+                z,
+                shunt,
+                0j,
+                tap,
+                k not in opened,
+                label,
+                False,
+                True,
+                windings[k].rating("RATE1"),
+            )
+        )
     return star
