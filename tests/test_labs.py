@@ -30,7 +30,7 @@ def test_notebook_runs(name, tmp_path):
 
 
 def test_every_exercise_has_its_answer():
-    assert len(NAMES) == 7
+    assert len(NAMES) == 11
     for name in NAMES:
         assert len(exercises(LABS / name)) >= 3
         assert exercises(LABS / name) == exercises(LABS / "answers" / name)
@@ -49,7 +49,7 @@ def test_work_is_replaced_only_with_force(tmp_path, capsys):
     mine.write_text("my work")
     assert copy(tmp_path) == 0
     assert mine.read_text() == "my work"
-    assert "Copied 6 of 7" in capsys.readouterr().out
+    assert "Copied 10 of 11" in capsys.readouterr().out
     assert copy(tmp_path, "--force") == 0
     assert mine.read_bytes() == (LABS / NAMES[0]).read_bytes()
 

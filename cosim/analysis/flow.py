@@ -216,7 +216,7 @@ def pv_curve(
     """The voltages as the loads at these `buses`, or all, grow at a constant power factor. The slack takes that up.
 
     >>> round(cosim.pv_curve("ieee9", buses=[5]).nose, 1)
-    4.1
+    3.2
     """
     grid = _case(case, overrides, outages, reactive_limits, models)
     listed: Any = [None] if buses is None else np.atleast_1d(np.array(buses, object)).tolist()

@@ -21,7 +21,7 @@ def labs(
     ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace notebooks that are already there.")] = False,
 ) -> None:
-    """Copy the seven lab notebooks into a folder. Those already there are kept."""
+    """Copy the lab notebooks into a folder. Those already there are kept."""
     source = bundled("docs/labs")
     if folder.resolve().is_relative_to(source.resolve()):
         raise InputError(f"{folder} is where the original labs are kept. Choose another folder.")
