@@ -17,10 +17,10 @@ from cosim.common import interrupts
 from cosim.common.angles import angles_of
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers, truth_for, unforeseen_latency
-from cosim.control.truth import TRUTH
+from cosim.control.truth import TRUTH, Truth
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
-from cosim.estimation.running import require_history, start_estimators
+from cosim.estimation.running import Running, require_history, start_estimators
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.switching import Event, after
 from cosim.grid.events.taps import TapChangers
@@ -101,7 +101,7 @@ class Loop:
         scans = int(scenario.duration / scenario.scada.period + 1e-6) + 1 if scenario.scada else 0
         require_history(self.estimators, self._frames, min(scans, self._frames))
         self._truth = truth = truth_for(scenario.controllers, self.estimators, case)
-        sources = [*self.estimators, truth] if truth else self.estimators
+        sources: list[Running | Truth] = [*self.estimators, *([truth] if truth else [])]
         self._controllers = start_controllers(
             scenario.controllers, case, assumed, pmu.rate, self._meter.latency, sources
         )

@@ -131,5 +131,6 @@ class GenerationControl:
         self._commanded, self._errors, self._due = np.clip(moved, -room, room), [], time + settings.period
         values = weight * (self._commanded / np.maximum(room, 1e-9))[self._of_unit]
         return [
-            PowerSetpoint(value=values[unit], **address(self._case, unit)) for unit in np.flatnonzero(weight)
+            PowerSetpoint(value=values[unit], **address(self._case, unit))
+            for unit in np.flatnonzero(weight).tolist()
         ]

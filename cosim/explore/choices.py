@@ -57,7 +57,7 @@ def _require(name: str, value: Any, menu: dict[Any, Any]) -> None:
 
 def scenario_keys(start: Start, choices: Choices) -> dict[str, Any]:
     """The start's keys. Only those whose controls have been moved are changed."""
-    keys = start.keys | {"engine": "fast", "events": _events(start, choices)}
+    keys: dict[str, Any] = start.keys | {"engine": "fast", "events": _events(start, choices)}
     pmu = dict(keys.get("pmu", {}))
     if set(choices.pmus) != set(start.values["pmus"]):
         pmu["buses"] = sorted(set(choices.pmus))

@@ -69,7 +69,8 @@ def flow_figure(case: Case, buses: pd.DataFrame, branches: pd.DataFrame, generat
         _draw_branches(axis, case, points, branches)
         for marker, chosen in (("s", generates), ("o", ~generates)):
             dots = axis.scatter(
-                *points[chosen].T,
+                points[chosen, 0],
+                points[chosen, 1],
                 s=150 if is_labelled else 2000 / len(points) ** 0.8,
                 c=size[chosen],
                 norm=Normalize(1 - 1.4 * reach, 1 + 1.4 * reach),

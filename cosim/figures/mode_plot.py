@@ -66,7 +66,7 @@ def _plane(plane: Axes, eigenvalues: Array, swings: pd.DataFrame) -> None:
         ("Unstable", unstable, {"marker": "o", "color": PALETTE[1], "markersize": 10, "fillstyle": "none"}),
     ):
         if points.size:
-            plane.plot(points.real, points.imag, linestyle="", label=label, clip_on=False, **style)
+            plane.plot(points.real, points.imag, linestyle="", label=label, clip_on=False, **style)  # type: ignore[arg-type]
     for number, point in list(zip(swings.index, marked, strict=True))[:_MOST_NUMBERED]:
         plane.annotate(
             str(number), (point.real, point.imag), xytext=(5, -3), textcoords="offset points", size=7

@@ -80,7 +80,7 @@ def grid_frequency(data: xr.Dataset) -> Iterator[Section]:
             "extremes": [asdict(point) for point in found.extremes],
             "slope": found.slope and asdict(found.slope),
         }
-        caption = "The centre of inertia's frequency is the mean speed of the machines in service, weighted by their inertia."
+        caption = "The centre of inertia's is the mean speed of the machines in service, weighted by inertia."
         caption += f" RoCoF is its fastest change over {WINDOW:g} s." * bool(found.slope)
         yield Section("frequency", "frequency", found.title, caption, content)
 

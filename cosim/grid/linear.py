@@ -98,9 +98,9 @@ def linearise_with(
     scale = np.array([governor.mva / SYSTEM_MVA if governor else 1.0 for governor in governors])
     slopes[: len(kept)] *= scale[:, None]
     slopes[:, : len(kept)] /= scale
-    own, of_wires, real, imaginary = np.vsplit(
+    of_states, of_wires, real, imaginary = np.vsplit(
         slopes, np.cumsum([len(kept), wires.shape[0], len(case.buses)])
     )
-    a, b = np.hsplit(own, [len(kept)])
+    a, b = np.hsplit(of_states, [len(kept)])
     described = unit[kept], state[kept], [names[k] for k in kept], [states[k][2:] for k in kept], scale
     return Linear(a.copy(), b.copy(), *described, of_wires, real + 1j * imaginary)

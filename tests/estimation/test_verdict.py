@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 from common import fault, simulate
 
-import cosim
-
 SWING = {"duration": 3, "events": [fault(7, 0.6, 0.08)], "ambient": 0.01}
 ANOTHER_MACHINE = {"overrides": {"gen2.H": {"factor": 2}, "gen2.xd1": {"factor": 0.5}}}
 

@@ -227,7 +227,7 @@ def test_on_a_phone_every_cell_is_whole(request, name):
         "cells => cells.map(cell => cell.getBoundingClientRect().right)"
     )
     page.set_viewport_size(before)
-    assert 0 < min(edges) and max(edges) <= PHONE["width"] - 10
+    assert min(edges) > 0 and max(edges) <= PHONE["width"] - 10
 
 
 def test_on_a_phone_the_labels_of_a_calibration_can_be_read(calibration):

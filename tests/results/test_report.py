@@ -23,7 +23,9 @@ def floats(packed):
 
 
 def test_page_holds_the_status_the_table_and_the_numbers():
-    data = dataset().assign_attrs(status="lost synchronism at 1.540 s", notes='["bus 5 went dark"]')
+    data = dataset().assign_attrs(
+        outcome="lost_synchronism", status="lost synchronism at 1.540 s", notes='["bus 5 went dark"]'
+    )
     data["estimator_status"][1] = "diverged at 1.2 s"
     page = render(data, metrics(data))
     for text in (

@@ -18,7 +18,7 @@ class Constants(NamedTuple):
     most_turn: float = 0.4  # rad of it in one step
     swing_damping: float = 0.3
     wander: float = 0.025  # of its rate, in rated currents a second in √s
-    jump_pace: float = 0.2  # of a jump, by which the current may move again in the next step
+    jump_pace: float = 0.3  # of a jump, by which the current may move again in the next step
     smear: float = 0.1  # of a jump: a current that moved so far in the step before comes through a window
     sharp_share: float = 0.1  # of a jump's noise, that is left when its timing is a state
     mismatch: float = 0.25  # of X'd: its error behind a jump that does not fit
@@ -52,7 +52,7 @@ class Constants(NamedTuple):
     # Learning the parameters.
     least_swing: float = 15.0  # standard deviations of the current's noise; below it they are left alone
     evidence: float = 0.5  # the weight of a frame in a full swing; linearising overstates what it shows
-    fidelity: float = 0.02  # the error of any model's voltage, as a share of X'd times the current's swing
+    fidelity: float = 0.012  # the error of any model's voltage, as a share of X'd times the current's swing
     parameter_time: float = 20.0  # s of swinging in which what was learnt fades
     xq_is_right: float = 0.9  # the prior chance of that
 
