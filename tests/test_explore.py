@@ -26,7 +26,7 @@ from cosim.explore.starts import starts  # noqa: E402
 CHROMIUM = shutil.which("chromium")
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
-PATIENCE = 300_000  # ms; the first run may have to compile
+PATIENCE = 120_000  # ms; the first run may have to compile
 NAME = "<b>mine</b>"
 STUDY = f"""
 case = "grid"
@@ -121,7 +121,13 @@ def click(page, place):
         return { x: xaxis._offset + xaxis.l2p(trace.x[k]), y: yaxis._offset + yaxis.l2p(trace.y[k]) };
     }"""
     plot = page.locator("#diagram .js-plotly-plot")
-    plot.click(position=plot.evaluate(script, place))
+    position = plot.evaluate(script, place)
+    plot.hover(position=position)
+    # Plotly looks for the point under the mouse only every 50 ms, and a click goes to the last that it found.
+    page.wait_for_function(
+        "([plot, place]) => plot._hoverdata?.[0].customdata === place", arg=[plot.element_handle(), place]
+    )
+    plot.click(position=position)
 
 
 def saved(page, path):

@@ -56,7 +56,7 @@ def _number(name: str, label: str, preset: dict[str, dict[str, Any]]) -> html.Di
     return _labelled(label, box, _slider(f"{name}-slider", **preset[f"{name}-slider"]))
 
 
-def _graph(name: str) -> dcc.Graph:
+def _graph(name: str, **more: Any) -> dcc.Graph:
     """The cloud button would send a figure away."""
     config: Any = {
         "displaylogo": False,
@@ -66,7 +66,7 @@ def _graph(name: str) -> dcc.Graph:
     }
     config |= {"modeBarButtons": [["toImage", "autoScale2d"]], "toImageButtonOptions": {"format": "svg"}}
     blank = {"layout": {"xaxis": {"visible": False}, "yaxis": {"visible": False}}}
-    return dcc.Graph(id=name, figure=blank, config=config, responsive=True, className="graph")
+    return dcc.Graph(id=name, figure=blank, config=config | more, responsive=True, className="graph")
 
 
 def layout(starts: dict[str, Start]) -> html.Main:
@@ -86,7 +86,7 @@ def layout(starts: dict[str, Start]) -> html.Main:
             _labelled(
                 "A click", dcc.RadioItems(id="tool", options=_options(tools), value="fault", inline=True)
             ),
-            _graph("diagram"),
+            _graph("diagram", doubleClickDelay=0),  # or Plotly would drop the second of two quick clicks
             html.P(id="hint", className="warning", role="status"),
             _labelled("Time shown", _slider("time", min=0, max=5, step=0.01, value=0)),
             html.P(id="moment", className="caption"),

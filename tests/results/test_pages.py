@@ -83,21 +83,22 @@ def calibration(visit, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def compared(tmp_path_factory):
-    """With nothing random in the plant, the bound is zero. The runs with a fault at bus 99 cannot be made."""
+    """With nothing random in the plant, the bound is zero. The runs with nine times the load cannot be made."""
     estimators = [
         {"method": Astray},
         {"method": "ukf"},
         {"method": "open_loop", "start_error": {"gen2.delta": 0.1}},
     ]
-    events = [FAULT | {"at": 0.1, "bus": "$bus"}]
+    events = [FAULT | {"at": 0.1}]
     scenario = {
         "case": "ieee9",
         "duration": 0.6,
         "estimators": estimators,
         "events": events,
         "pmu": {"noise": 0.0005},
+        "overrides": {"load": {"factor": "$level"}},
     }
-    spec = {"count": 12, "by": ["bus"], "scenario": scenario, "draw": {"bus": {"grid": [7, 99]}}}
+    spec = {"count": 12, "by": ["level"], "scenario": scenario, "draw": {"level": {"grid": [1, 9]}}}
     folder = tmp_path_factory.mktemp("compared")
     return cosim.compare(spec, folder, bound=True, workers=1), folder
 
@@ -251,7 +252,7 @@ def test_a_calibration_says_what_to_change(calibration):
 
 def test_a_comparison_has_one_notation_and_marks_the_best_estimator(comparison):
     table = comparison.locator("table").first
-    assert table.locator("th").all_inner_texts() == ["bus", "Astray", "ukf", "open_loop", "bound"]
+    assert table.locator("th").all_inner_texts() == ["level", "Astray", "ukf", "open_loop", "bound"]
     _, *cells, bound = table.locator("tbody tr").first.locator("td").all_inner_texts()
     assert all(
         re.fullmatch(r"\d\.\d\de-?\d", number) for cell in cells for number in re.split(r"[][, ]+", cell)[:3]
