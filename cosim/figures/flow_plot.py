@@ -141,5 +141,5 @@ def nose_figure(
             xmargin=0.03,
         )
         axis.set_title(f"{title}. The nose is at {reached}.")
-        axis.legend(loc="center left")
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

@@ -146,3 +146,17 @@ def test_a_pmu_at_an_inverter_gives_its_states():
     assert len(own) == run.data.sizes["signal_name"]
     assert own.rmse_settled.max() < 0.04 and own.coverage.mean() > 0.85
     assert abs(run.data.estimate[0] - run.data.truth).sel(generator="gen37", state="delta")[35:].max() < 0.01
+
+
+@pytest.mark.parametrize("name", ["ieee39-load-step", "ieee9-generator-trip", "ieee39-inverters-fault"])
+def test_a_sound_grid_gets_no_blame(name):
+    """A small step moves the currents alone, a dead transformer has only noise, and some loads are no impedances."""
+    run = cosim.run(name, engine="fast", seed=1)
+    assert not says(run, "Likely cause")
+
+
+def test_the_network_check_does_not_shrink_the_gains_to_shrink_the_noise():
+    simulation = cosim.Simulation(cosim.Scenario(case="ieee39", engine="fast", duration=8))
+    simulation.run()
+    balance = simulation._loop.estimators[0].tracker._check.balance
+    assert np.abs(balance._mean[len(balance.loads) :]).max() < 0.01

@@ -49,6 +49,34 @@ def _linearised(
 
 
 @compiled
+def _score_of_noise(
+    parity: Array, by_load: Array, load_voltages: Array, variance: Array, whitener: Array, left: Array
+) -> Array:
+    """The part of the state's score that comes from the noise in the slopes, as the residual shows that noise.
+
+    The slopes are taken at the measured phasors. Left in, this would shrink every gain, to shrink the noise with it.
+    """
+    loads, weights = len(load_voltages), np.zeros(len(parity), np.complex128)
+    score = np.zeros(loads + len(variance), np.complex128)
+    for row in range(len(parity)):
+        for other in range(len(left)):
+            weights[row] += whitener[other, row].conjugate() * left[other]
+    for k in range(len(variance)):
+        share = 0j
+        for row in range(len(parity)):
+            share += parity[row, k].conjugate() * weights[row]
+        score[loads + k] = variance[k] * abs(share) ** 2
+        for load in range(loads):
+            score[load] += (load_voltages[load, k] * variance[k] * share).conjugate()
+    for load in range(loads):
+        share = 0j
+        for row in range(len(parity)):
+            share += by_load[row, load].conjugate() * weights[row]
+        score[load] *= share
+    return score
+
+
+@compiled
 def _learnt_parity(parity: Array, by_load: Array, load_voltages: Array, mean: Array) -> Array:
     relations, loads = np.empty_like(parity), len(load_voltages)
     for row in range(len(parity)):
@@ -138,7 +166,7 @@ class Balance:
         slope, spread = _linearised(
             self.circuit.parity, self._by_load, self._load_voltages, phasors, variance
         )
-        self._cross = slope @ self._covariance
+        self._cross, self._variance = slope @ self._covariance, variance
         spread += self._cross @ slope.conj().T
         factor, failed = zpotrf(spread, lower=True)
         return np.full(spread.shape, np.nan + 0j) if failed else ztrtri(factor, lower=True)[0]
@@ -147,7 +175,12 @@ class Balance:
         """`left` is the innovation after `whitener`, which may also take out some directions."""
         gain = (whitener @ self._cross).conj().T
         self._past.append((self._age, self._mean, self._covariance))
-        self._mean, self._covariance = self._mean + gain @ left, self._covariance - gain @ gain.conj().T
+        given = self.circuit.parity, self._by_load, self._load_voltages, self._variance
+        bias = self._covariance @ _score_of_noise(*given, whitener, left)
+        self._mean, self._covariance = (
+            self._mean + gain @ left - bias,
+            self._covariance - gain @ gain.conj().T,
+        )
         if np.abs(loads := self._mean[: self._count]).max(initial=0.0) > _RELINEARISED:
             load = self.circuit.load.copy()
             load[self.loads] *= 1 + loads

@@ -15,7 +15,7 @@ from cosim.estimation.evidence.residual import Residual, Shunt, is_noise
 from cosim.estimation.evidence.sensors import Phasors
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
-from cosim.grid.network.loads import by_parts
+from cosim.grid.network.loads import are_impedances, by_parts
 from cosim.pmu.channels import Channels
 from cosim.pmu.frames import Frame
 
@@ -237,9 +237,8 @@ class ParityCheck:
             self.start_noisier()
         elif not self._is_switching and self.candidates.branches(self.isolation.leader):
             if lasted > LOAD_TIME:
-                if (
-                    self._time - self._event_at < _CALMING
-                ):  # in a calm grid it is more likely the loads' drift
+                # In a calm grid it is more likely the loads' drift, and in a swing any load that is no impedance.
+                if self._time - self._event_at < _CALMING and are_impedances(self._case.loads):
                     self.wrong_lines.setdefault(
                         self.candidates.branches(self.isolation.leader)[0], self._time
                     )

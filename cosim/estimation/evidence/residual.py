@@ -121,9 +121,13 @@ class Residual:
         return np.where(suspect, last * turn, self.measured)
 
     def evidence(self, factor: float, is_switching: bool) -> Evidence:
-        """`factor` multiplies the residual's whole variance. Unless it `is_switching`, a branch has any size."""
+        """`factor` multiplies the residual's whole variance. Unless it `is_switching`, a branch has any size.
+
+        One with next to no flow does not, since its direction is made of this frame's noise.
+        """
         if not is_switching:
-            self._size_variance[self._candidates.first_branch :] = 0.0
+            branches = self._size_variance[self._candidates.first_branch :]
+            branches[branches < 1] = 0.0
         self.slack *= factor
         scale = 1 / math.sqrt(self.slack)
         value, directions = self.without((), self.value) * scale, self.without((), self.directions) * scale

@@ -240,13 +240,17 @@ def score_modes(
 
 @inlined
 def note_lone_jumps(s: Setting, k: int) -> None:
-    """A real event moves both phasors."""
+    """A real event moves both phasors, though a small one moves the voltage by less than its noise."""
     machine = s.machines[k]
     moves = math.hypot(machine.moved[VM], machine.moved[VA]), math.hypot(machine.moved[IM], machine.moved[IA])
     is_event = min(moves) > JUMP
     machine.event = 1.0 if is_event else machine.event * math.exp(-s.dt / (s.constants.swing_time + s.window))
+    current = math.hypot(
+        machine.moved[IM] * machine.std[IM], machine.moved[IA] * machine.std[IA] * machine.value[IM]
+    )
+    is_hidden = machine.reactances[0] * current < (moves[0] + JUMP / 2) * machine.std[VM]
     for phasor in range(2):
-        is_alone = moves[phasor] > JUMP and moves[1 - phasor] < JUMP / 2
+        is_alone = moves[phasor] > JUMP and moves[1 - phasor] < JUMP / 2 and not (phasor and is_hidden)
         faded = machine.lone_jump[phasor] * math.exp(-s.dt / s.constants.lone_jump_time)
         machine.lone_jump[phasor] = max(faded, is_alone * (1 - machine.event) ** 2)
 

@@ -150,7 +150,8 @@ class Robust:
         for branch, time in list(self._check.wrong_lines.items())[:1] if self._check else ():
             yield (
                 f"the phasors do not fit the case's network near {line_named(self._network, branch)[1]}, first at "
-                f"{time:.1f} s. Likely cause: a line that is open or wrong, or several bad clocks."
+                f"{time:.1f} s. Likely cause: a line that is open or wrong, loads that are not impedances, "
+                "or several bad clocks."
             )
         if (
             ratio := self._sensors.over_stated(self._rows.ravel())
