@@ -209,7 +209,10 @@ def add_jump(
         h.covariance[row, row] += s.by_state[k, JUMP_NOISE, row] * size * steps**2 * unmodelled
     h.mean[CURRENT] += jump_d
     h.mean[CURRENT + 1] += jump_q
-    pace = s.constants.jump_pace / max(s.dt, 1e-3)  # 1/s, at which it may move on
+    # 1/s, at which it may move on. With dampers it goes further, as the reactance grows from X"q to X'q.
+    pace = (
+        s.constants.jump_pace * (2 - min(s.units[k].x_q / s.machines[k].reactances[1], 1.0)) / max(s.dt, 1e-3)
+    )
     for axis in range(2):
         h.covariance[CURRENT + axis, CURRENT + axis] += size
         h.covariance[RATE + axis, RATE + axis] += size * pace**2

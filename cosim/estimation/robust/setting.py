@@ -18,7 +18,7 @@ class Constants(NamedTuple):
     most_turn: float = 0.4  # rad of it in one step
     swing_damping: float = 0.3
     wander: float = 0.025  # of its rate, in rated currents a second in √s
-    jump_pace: float = 0.3  # of a jump, by which the current may move again in the next step
+    jump_pace: float = 0.2  # of a jump, by which the current may move again in the next step
     smear: float = 0.1  # of a jump: a current that moved so far in the step before comes through a window
     sharp_share: float = 0.1  # of a jump's noise, that is left when its timing is a state
     mismatch: float = 0.25  # of X'd: its error behind a jump that does not fit
