@@ -176,7 +176,8 @@ def frame_count(scenario: Scenario) -> int:
     return math.floor(scenario.duration * scenario.pmu.rate + 1e-6) + 1
 
 
-def channels_of(scenario: Scenario, case: Case) -> Channels:
+def pmu_buses(scenario: Scenario, case: Case) -> str | Sequence[int]:
+    """As the scenario has them, or what its placement comes to."""
     buses = scenario.pmu.buses
     if isinstance(buses, Placement):
         from cosim.analysis.placement.sites import choose
@@ -185,7 +186,11 @@ def channels_of(scenario: Scenario, case: Case) -> Channels:
             buses = buses.replace(meters=scenario.scada.channels)
         with at("pmu.buses"):
             buses = choose(case, buses).buses
-    return measured_channels(case, scenario.pmu, buses, scenario.scada)
+    return buses
+
+
+def channels_of(scenario: Scenario, case: Case) -> Channels:
+    return measured_channels(case, scenario.pmu, pmu_buses(scenario, case), scenario.scada)
 
 
 def setups_of(

@@ -38,6 +38,8 @@ def dataset(
     models: Models = None,
 ) -> None:
     """Make a labelled dataset. Run it again to resume."""
+    from cosim.experiments.card import cautions, common_notes
+    from cosim.experiments.folder import Stored
     from cosim.experiments.making import build, bytes_a_run, plan
     from cosim.experiments.spec import load_spec
 
@@ -55,6 +57,9 @@ def dataset(
     )
     if counts[2]:
         print(f"The first failure: {index.loc[index['outcome'] == 'failed', 'reason'].iloc[0]}")
+    stored = Stored(output)
+    notes = [f"In {count:,} runs, such as: {note}" for note, count in common_notes(stored, index)[:5]]
+    print_notes([*cautions(stored, index), *notes])
     print(f"Data card: {output / 'README.md'}")
 
 

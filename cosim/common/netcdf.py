@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import ctypes
 import mmap
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -19,6 +20,13 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK, NetCDF4DataStore
 
 from cosim.common.interrupts import held
+
+if hasattr(os, "register_at_fork"):  # or a data loader's worker could be born with the lock taken for good
+    os.register_at_fork(
+        before=NETCDF4_PYTHON_LOCK.acquire,
+        after_in_parent=NETCDF4_PYTHON_LOCK.release,
+        after_in_child=NETCDF4_PYTHON_LOCK.release,
+    )
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from cosim.plant.fast.batching import Leg, take_together
 
 Tag = TypeVar("Tag")
 _FEWEST_FRAMES = 64  # in a leg that is worth a lane
+_LONGEST_WAIT = 16  # runs
 
 
 def _next_leg(loop: Loop) -> Leg | None:
@@ -24,23 +25,28 @@ def _next_leg(loop: Loop) -> Leg | None:
     return None
 
 
-def finish_all(loops: Iterable[tuple[Tag, Loop]]) -> Iterator[tuple[Tag, Loop, Exception | None]]:
-    """Each as it ends, with the error that ended it, if any. Only a few are held at once."""
+def finish_all(
+    loops: Iterable[tuple[Tag, Loop | None]],
+) -> Iterator[tuple[Tag, Loop | None, Exception | None]]:
+    """Each as it ends, with the error that ended it, if any. None is one that could not be set up.
+
+    No run waits for more than a few later ones, so a caller can put them back in order.
+    """
     waiting: list[tuple[Tag, Loop, Leg]] = []
-    for entry in chain(loops, [None]):
+    for count, entry in enumerate(chain(loops, [None]), 1):
         moving = [entry] if entry else []
-        while moving or len(waiting) >= LANES or (waiting and entry is None):
+        while moving or len(waiting) >= LANES or (waiting and (entry is None or count % _LONGEST_WAIT == 0)):
             if not moving:
                 batch = [each for each in waiting if each[2].shape == waiting[0][2].shape][:LANES]
                 waiting = [each for each in waiting if not any(each is other for other in batch)]
                 take_together([leg for *_, leg in batch])
-                moving = [(tag, loop) for tag, loop, _ in batch]
+                moving = [each[:2] for each in batch]
             tag, loop = moving.pop()
             try:
-                leg, failure = _next_leg(loop), None
+                leg, failure = loop and _next_leg(loop), None
             except (InputError, ComputationError) as error:
                 leg, failure = None, error
-            if leg:
+            if loop and leg:
                 waiting.append((tag, loop, leg))
             else:
                 yield tag, loop, failure

@@ -13,6 +13,7 @@ from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Spec
 from cosim.experiments.statistics import FEWEST_RUNS, FIGURES
 from cosim.experiments.trials import Trials
+from cosim.loop import Loop
 from cosim.scenario import Scenario
 from cosim.timeline import Timeline
 
@@ -110,3 +111,19 @@ def notes_on(sampler: Sampler) -> list[str]:
     ]
     seeded = "The scenario's seed is not used: each run has its own. For others, set `seed` at the top of the spec."
     return notes + [seeded] * ("seed" in spec.scenario)
+
+
+def notes_on_training(spec: Spec, trials: list[Loop]) -> list[str]:
+    """Of the spec as it was given."""
+    notes = ["balance has no effect on a comparison, which scores every run that it draws."] * bool(
+        spec.balance
+    )
+    own = {
+        e.label: None for loop in trials for e in loop.scenario.estimators if not isinstance(e.method, str)
+    }
+    if own and not spec.training:
+        notes.append(
+            f"If {listing(own, 'or')} was trained on a dataset with seed = {spec.seed}, it has seen the noise and the "
+            "draws of these runs, and its scores flatter it. Make that dataset with training = true."
+        )
+    return notes

@@ -71,7 +71,7 @@ def plan(
     loaded = load_spec(named(source, code), "comparisons")
     with jobs.in_file(source):
         spec = _entered(loaded, estimators if isinstance(estimators, list | tuple) else [estimators], code)
-        spec = spec.replace(bound=bool(bound or spec.bound) or None)
+        spec = spec.replace(bound=bool(bound or spec.bound) or None, training=None, balance=None)
         checks.check_names(spec)
         base = spec._case(models)
         cases = {kind.name: spec._case(models, kind) for kind in spec.classes if kind._has_own_case()}
@@ -80,11 +80,11 @@ def plan(
         ):
             raise InputError(f"classes: ${varied[0]} would vary the case. Give each case a class of its own.")
         files = tuple(str(Path(file).resolve()) for file in listed(models))
-        trials = Trials(Sampler(spec, base, cases), code, files)
+        trials = Trials(Sampler(spec, base, cases, files), code, files)
         loops = jobs.rehearsals(spec, lambda run: trials.set_up(trials.sampler.sample(run))[0])
         checks.check_listed_values(trials)
         checks.check_groups(trials.sampler)
-        notes = checks.notes_on(trials.sampler)
+        notes = [*checks.notes_on(trials.sampler), *checks.notes_on_training(loaded, loops)]
         for loop in loops if spec.bound else ():
             bounds.bound_of(loop)
             notes += [note for note in bounds.notes_on(loop) if note not in notes]

@@ -59,8 +59,8 @@ class Comparison:
         self.summary = statistics.summarise(self.scores[~unknown], self._by)
         self.differences = statistics.differences(self.scores[~unknown], self._by)
         self.notes = [
-            *notes,
             *self._warnings(),
+            *notes,
             *dict.fromkeys(n for loop in trials.values() for n in loop.notes),
         ]
         self.told = _told(rows, self._by)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 from cosim.common.netcdf import opened
 from cosim.common.random import stream
 from cosim.errors import InputError
+from cosim.experiments.balancing import Tally, weights
 from cosim.experiments.spec import LABELS, Spec
 from cosim.grid.equipment.case import Case
 from cosim.results.layout import check_format
@@ -83,6 +85,12 @@ def shard_rows(path: Path) -> list[dict[str, Any]] | None:
         return None
 
 
+def shard_tally(path: Path) -> Tally | None:
+    """What a whole shard of a balanced dataset drew."""
+    with opened(path) as shard:
+        return json.loads(getattr(shard, "tally", "null"))
+
+
 def _split(count: int, spec: Spec, name: str) -> np.ndarray:
     order = stream(spec.seed, "split", name).permutation(count)
     test, validation = round(count * spec.split.test), round(count * spec.split.validation)
@@ -100,22 +108,65 @@ def _stratified(values: pd.Series, spec: Spec) -> np.ndarray:
     )
 
 
-def read_index(folder: Path, spec: Spec) -> pd.DataFrame:
-    """A row for each run."""
-    parts = []
-    for path in shard_paths(folder, spec):
-        if (rows := shard_rows(path)) is None:
-            raise InputError(
-                f"{path} is missing or damaged. Run the same `cosim dataset` command again to finish it."
-            )
-        parts.append(pd.DataFrame(rows, dtype=object))  # a column's type is the whole dataset's
-    index = pd.concat(parts, ignore_index=True).infer_objects()
-    index["split"] = _split(len(index), spec, "runs")
+def _whole_rows(path: Path) -> list[dict[str, Any]]:
+    if (rows := shard_rows(path)) is None:
+        raise InputError(
+            f"{path} is missing or damaged. Run the same `cosim dataset` command again to finish it."
+        )
+    return rows
+
+
+def _splits(index: pd.DataFrame, spec: Spec) -> pd.Series:
+    splits = pd.Series(_split(len(index), spec, "runs"), dtype=str)
     if spec.split.stratify in index:
-        index["split"] = _stratified(index[spec.split.stratify], spec)
+        splits[:] = _stratified(index[spec.split.stratify], spec)
     if spec.split.hold_out in index:
         groups, values = pd.factorize(index[spec.split.hold_out].map(str, na_action="ignore"), sort=True)
-        index.loc[groups >= 0, "split"] = _split(len(values), spec, "groups")[groups[groups >= 0]]
-    index = index.reindex(columns=[*LABELS, *(column for column in index if column not in LABELS)])
-    numbers = (*LABELS[LABELS.index("stable") + 1 :], *["collapsed_at"] * ("collapsed_at" in index))
-    return index.astype({"stable": "boolean"} | dict.fromkeys(numbers, float))
+        splits[groups >= 0] = _split(len(values), spec, "groups")[groups[groups >= 0]]
+    return splits
+
+
+class Stored:
+    """A dataset as it lies in its folder. One whose balance stopped early has only some of its spec's shards."""
+
+    def __init__(self, folder: str | Path) -> None:
+        self.folder = Path(folder)
+        self.manifest = read_manifest(self.folder)
+        self.spec = Spec(**self.manifest["spec"])
+        self.paths = {
+            k: shard_path(self.folder, k) for k in self.manifest.get("shards", range(self.spec._shards()))
+        }
+
+    def rows(self, shard: int) -> list[dict[str, Any]]:
+        return _whole_rows(self.paths[shard])
+
+    def tallies(self) -> list[Tally]:
+        return [tally for path in self.paths.values() if self.spec.balance and (tally := shard_tally(path))]
+
+    def index(self, only: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each run. With `only`, of those columns and the few that every reader needs, to save memory."""
+        spec, parts = self.spec, []
+        decided = spec._column("decided")
+        wanted = {
+            *(only or ()),
+            "run",
+            "shard",
+            "outcome",
+            "stable",
+            decided,
+            spec.split.stratify,
+            spec.split.hold_out,
+        }
+        for shard in self.paths:
+            part = pd.DataFrame(self.rows(shard), dtype=object)  # a column's type is the whole dataset's
+            parts.append(part if only is None else part[[name for name in part if name in wanted]].copy())
+        index = pd.concat(parts, ignore_index=True).infer_objects()
+        index["split"] = _splits(index, spec)
+        columns = [*LABELS, *(column for column in index if column not in LABELS)]
+        index = index.reindex(columns=columns + [decided] * bool(spec.balance and decided not in index))
+        if spec.balance:
+            index[spec._column("weight")] = weights(spec, index, self.tallies())
+        numbers = [*LABELS[LABELS.index("stable") + 1 :], "collapsed_at"]
+        numbers += map(spec._column, ("margin", "fault_bus", "voltage_recovery_time"))
+        types = {"stable": "boolean", decided: "boolean"} | dict.fromkeys(numbers, "float")
+        return index.astype({name: kind for name, kind in types.items() if name in index})

@@ -113,10 +113,14 @@ class Shards:
         with closing(self._made([k for k, path in enumerate(self.paths) if is_whole(path)], 0)) as made:
             return all(agrees(path, content) for path, content in made)
 
-    def fill(self, is_whole: Callable[[Path], object]) -> None:
-        """Make each missing shard, and write it whole."""
+    def fill(
+        self, is_whole: Callable[[Path], object], is_last: Callable[[Path], object] | None = None
+    ) -> None:
+        """Make each missing shard, and write it whole, up to one that `is_last`."""
         missing = [k for k, path in enumerate(self.paths) if not is_whole(path)]
         done = self.spec.count - sum(len(self.spec._runs(shard)) for shard in missing)
         with closing(self._made(missing, done)) as made:
             for path, content in made:
                 write_shard(path, content)
+                if is_last and is_last(path):
+                    return

@@ -21,15 +21,17 @@ from cosim.experiments.card import write_card
 from cosim.experiments.folder import (
     DIGEST_VERSION,
     MANIFEST,
+    Stored,
     case_digest,
-    read_index,
     read_manifest,
     shard_paths,
     shard_rows,
+    shard_tally,
 )
+from cosim.experiments.graph import GRAPH, write_graph
 from cosim.experiments.own_code import Code, code_digest, described, named, with_code
 from cosim.experiments.provenance import Provenance
-from cosim.experiments.sampling import Sampler
+from cosim.experiments.sampling import Sampler, outages_vary
 from cosim.experiments.shards import Job, make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
 from cosim.loop import Loop
@@ -38,7 +40,7 @@ from cosim.scenario import CASE_KEYS, Scenario, as_in, frame_count, merged
 MAX_SHARD_BYTES = 2**30
 _SHARED = (*CASE_KEYS, "duration", "engine", "seed")
 _FREE = ("noise", "model", "window", "accuracy_class")  # of the meters
-_SUMMARIES = ("index.csv", "README.md", "samples.png")
+_SUMMARIES = ("index.csv", "README.md", "samples.png", GRAPH)
 _FURTHER_LABELS = ("collapsed_at", "oscillation_source")
 
 
@@ -83,14 +85,17 @@ def plan(spec: Spec, models: Sequence[str | Path] = (), code: Code | None = None
     for name in (name for name in spec.draw if name in _FURTHER_LABELS):
         raise InputError(f"draw.{name}: the index has a label of this name. Choose another.")
     forget_modules()
-    sampler = Sampler(spec, spec._case(models))
+    sampler = Sampler(spec, spec._case(models), models=models)
 
-    def set_up(run: int) -> Loop:
-        scenario = Scenario(**with_code(sampler.sample(run).keys, code))
+    def loop_of(scenario: Scenario) -> Loop:
         case = as_in(scenario, sampler.case, models)
-        return Loop(scenario, case if scenario.devices else sampler.case, models=models)
+        return Loop(scenario, case if scenario.devices or scenario.outages else sampler.case, models=models)
 
-    trial = jobs.rehearsals(spec, set_up)[-1]
+    trial = jobs.rehearsals(spec, lambda run: loop_of(Scenario(**with_code(sampler.sample(run).keys, code))))[
+        -1
+    ]
+    if outages_vary(spec):  # the dataset has the whole grid's channels
+        trial = loop_of(trial.scenario.replace(outages=(), events=()))
     scenario = trial.scenario
     time = np.arange(frame_count(scenario)) / scenario.pmu.rate
     job = Job(
@@ -127,7 +132,14 @@ def _claim(folder: Path, job: Job, shards: jobs.Shards) -> None:
         is_edited = bool(job.code) and stored.get("code_digest") not in (None, manifest["code_digest"])
         changed = [f"version of your own code ({described(job.code)})"] * is_edited
         cause = resuming.doubt(stored, manifest, shards.provenance, changed, refusal)
-        if cause and not shards.come_out_the_same(shard_rows, same_shard):
+        is_finished = all(map(Path.exists, shards.paths))
+
+        def agrees(shard: Path, content: bytes) -> bool:
+            if (is_same := same_shard(shard, content)) and not is_finished:
+                jobs.write_shard(shard, content)  # so that it has every label that the others will have
+            return is_same
+
+        if cause and not shards.come_out_the_same(shard_rows, agrees):
             aside = resuming.set_aside(path, [*(folder / name for name in _SUMMARIES), *shards.paths])
             warnings.warn(
                 f"the runs in {folder} now come out differently: {cause}. They are made again, and the old ones "
@@ -136,6 +148,25 @@ def _claim(folder: Path, job: Job, shards: jobs.Shards) -> None:
                 1,
             )
     resuming.write_manifest(path, manifest)
+
+
+def _shortfall(path: Path) -> str | None:
+    return (shard_tally(path) or {}).get("short")
+
+
+def _fill(folder: Path, shards: jobs.Shards) -> str | None:
+    """If the balance cannot be reached, the dataset ends with the shards that it has, and this says why."""
+    if not shards.spec.balance:
+        shards.fill(shard_rows)
+        return None
+    if not any(_shortfall(path) for path in shards.paths if shard_rows(path)):
+        shards.fill(shard_rows, _shortfall)
+    made = {number: _shortfall(path) for number, path in enumerate(shards.paths) if shard_rows(path)}
+    if cause := next(filter(None, made.values()), None):
+        resuming.write_manifest(
+            folder / MANIFEST, read_manifest(folder) | {"shards": list(made), "stopped": cause}
+        )
+    return cause
 
 
 def build(
@@ -147,13 +178,19 @@ def build(
     shards = jobs.Shards(spec, shard_paths(folder, spec), work, provenance, workers, scheduler, progress)
     with jobs.locked(folder / MANIFEST, "dataset"):
         _claim(folder, job, shards)
-        shards.fill(shard_rows)
-        index = read_index(folder, spec)
+        cause, stored = _fill(folder, shards), Stored(folder)
+        index = stored.index()
         with held(), staged(folder) as scratch:
             shown = index.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
             shown.to_csv(scratch / "index.csv", index=False, float_format="%.17g")
-            write_card(folder, scratch, index)
-        return index
+            write_graph(job.sampler, scratch)
+            write_card(stored, scratch, index)
+    if cause:
+        raise InputError(
+            f"balance: {cause} The {len(index):,} runs that were kept are in {folder}, and open as a dataset. "
+            "Give the new spec another folder."
+        )
+    return index
 
 
 @guarded()

@@ -52,6 +52,8 @@ def _scenarios(sampler: Sampler) -> Iterator[dict[str, Any]]:
     if not references([list(_texts(templates, path)) for path in (*_READ_BY_RUNS, *_ASSUMED_CASE)]):
         yield from templates
         return
+    if spec.balance:
+        raise InputError("balance: it cannot go with a variable that picks a file. Give each file a class.")
     for run in range(spec.count):
         with suppress(InputError):  # it will be a failed run
             yield sampler.sample(run).keys

@@ -12,16 +12,15 @@ import xarray as xr
 
 from cosim.common.types import Array
 from cosim.errors import InputError, listing
-from cosim.experiments.folder import DIGEST_VERSION, case_digest, read_index, read_manifest, shard_paths
+from cosim.experiments.folder import DIGEST_VERSION, Stored, case_digest
 from cosim.experiments.own_code import Code, named, names_in, with_code
 from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler, as_text
-from cosim.experiments.spec import Spec
 from cosim.results.lazy_netcdf import LazyNetcdf
 from cosim.scenario import Scenario
 
 
-def _column(values: pd.Series) -> Array:
+def as_array(values: pd.Series) -> Array:
     if pd.api.types.is_numeric_dtype(values):
         return values.to_numpy(float, na_value=np.nan) if values.hasnans else values.to_numpy()
     return values.map(as_text).fillna("").to_numpy(str)
@@ -32,12 +31,10 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
 
     A column named like a dimension or variable, such as `bus`, is called `run_bus` here.
     """
-    folder = Path(folder)
-    manifest = read_manifest(folder)
-    spec = Spec(**manifest["spec"])
-    index = read_index(folder, spec).drop(columns="run")
+    stored = Stored(folder)
+    index = stored.index().drop(columns="run")
     data = xr.open_mfdataset(
-        shard_paths(folder, spec),
+        list(stored.paths.values()),
         engine=LazyNetcdf,
         combine="nested",
         concat_dim="run",
@@ -47,28 +44,19 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
         compat="override",
         join="override",
     )
-    del data.attrs["rows"]
+    data.attrs = {key: value for key, value in data.attrs.items() if key not in ("rows", "tally")}
     data.coords.update(
-        {f"run_{name}" if name in data else name: ("run", _column(index[name])) for name in index}
+        {f"run_{name}" if name in data else name: ("run", as_array(index[name])) for name in index}
     )
     return data
 
 
-def dataset_scenario(
-    folder: str | Path,
-    run: int,
-    *,
-    models: Sequence[str | Path] = (),
-    code: Sequence[Callable[..., Any]] = (),
-) -> Scenario:
-    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it."""
-    manifest = read_manifest(Path(folder))
-    spec = Spec(**manifest["spec"])
-    if not 0 <= run < spec.count:
-        raise InputError(f"{folder} has runs 0 to {spec.count - 1}, and no run {run}.")
-    sampler = Sampler(spec, case := spec._case(models))
+def sampler_of(stored: Stored, draw: int, models: Sequence[str | Path]) -> tuple[Sampler, dict[str, Any]]:
+    """And the keys of this draw's scenario, if nothing that it was made from has changed."""
+    manifest, spec = stored.manifest, stored.spec
+    sampler = Sampler(spec, case := spec._case(models), models=models)
     advice = "" if case.is_declared else " If it names models of your own, give their files as `models`."
-    keys = sampler.sample(int(run)).keys
+    keys = sampler.sample(draw).keys
     if record := manifest.get("made_from"):
         for change in Provenance(sampler, models, scenarios=[keys]).changes(record):
             raise InputError(
@@ -80,6 +68,27 @@ def dataset_scenario(
         raise InputError(
             f"the case {spec.scenario['case']} has changed since this dataset was made from it.{advice}"
         )
+    return sampler, keys
+
+
+def dataset_scenario(
+    folder: str | Path,
+    run: int,
+    *,
+    models: Sequence[str | Path] = (),
+    code: Sequence[Callable[..., Any]] = (),
+) -> Scenario:
+    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it."""
+    stored = Stored(folder)
+    spec, draw = stored.spec, int(run)
+    if not 0 <= run < spec.count:
+        raise InputError(f"{folder} has runs 0 to {spec.count - 1}, and no run {run}.")
+    if spec.balance:
+        shard, slot = divmod(draw, spec.shard_size)
+        if shard not in stored.paths:
+            raise InputError(f"{folder} stopped early, and has no run {run}.")
+        draw = stored.rows(shard)[slot][spec._column("draw")]
+    keys = sampler_of(stored, draw, models)[1]
     own: Code = {}
     named([code] if callable(code) else list(code), own)
     if lacking := names_in(keys := with_code(keys, own)):

@@ -1,14 +1,15 @@
-"""The scenario of each run. It depends on the spec and the run's number, and on nothing else."""
+"""The scenario of each run. It depends on the spec and the number of its draw, and on nothing else."""
 
 from __future__ import annotations
 
 import json
 import math
 from collections import ChainMap, defaultdict
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,11 @@ from pydantic import TypeAdapter
 from cosim.common.random import stream
 from cosim.common.users_code import MARK
 from cosim.errors import InputError
+from cosim.experiments import outages
 from cosim.experiments.spec import REFERENCE, Kind, Spec, Variable, references
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.overrides import layered, one_apiece
-from cosim.scenario import merged
+from cosim.scenario import Scenario, merged, pmu_buses
 
 _TRUTH = TypeAdapter(bool)
 
@@ -120,11 +122,19 @@ def happenings(spec: Spec, row: dict[str, Any]) -> list[Any]:
     return [*(list(map(_as_read, tables)) for tables in lists), pmu]
 
 
+def outages_vary(spec: Spec) -> bool:
+    listed = [merged(spec.scenario, kind.scenario).get("outages") for kind in spec.classes]
+    return bool(references(listed)) or any(own != listed[0] for own in listed)
+
+
 class Sampler:
     """`cases` are by class, for those that have their own."""
 
-    def __init__(self, spec: Spec, case: Case, cases: dict[str, Case] | None = None) -> None:
-        self.spec, self.case = spec, case
+    def __init__(
+        self, spec: Spec, case: Case, cases: dict[str, Case] | None = None, models: Sequence[str | Path] = ()
+    ) -> None:
+        self.spec, self.case, self._models = spec, case, models
+        self._source = ("training",) * bool(spec.training)
         self.cases = {kind.name: case for kind in spec.classes} | (cases or {})
         self._apiece: dict[tuple[str, str, bool, str], dict[str, str]] = {}
         self._cycle = [kind for kind in spec.classes for _ in range(kind.share)]
@@ -137,8 +147,17 @@ class Sampler:
             "transmission_lines": lines[1],
         }
 
-    def options(self, options: Any) -> list[Any]:
-        return self._sets[options] if isinstance(options, str) else list(options)
+    def options(self, options: Any, of: str | None = None) -> list[Any]:
+        if (
+            key := f"outages of {of}" if options == "outages" else options
+        ) != options and key not in self._sets:
+            self._sets[key] = outages.single_outages(self.case, of)
+        if not (found := self._sets[key] if isinstance(key, str) else list(key)):
+            raise InputError(f"there are no {options} to choose from.")
+        return found
+
+    def _stream(self, *name: object) -> np.random.Generator:
+        return stream(self.spec.seed, *self._source, *name)
 
     def _draw(self, variable: Variable, random: np.random.Generator, values: dict[str, Any]) -> Any:
         if variable.uniform:
@@ -171,30 +190,74 @@ class Sampler:
         """Each class, its number of runs, and the number of combinations of its grids."""
         turns, rest = divmod(self.spec.count, len(self._cycle))
         for kind in self.spec.classes:
-            grids = (self.spec.draw[name].grid for name in self._wanted(kind))
-            size = math.prod(len(self.options(grid)) for grid in grids if grid)
+            variables = (self.spec.draw[name] for name in self._wanted(kind))
+            size = math.prod(
+                len(self.options(variable.grid, variable.of)) for variable in variables if variable.grid
+            )
             yield kind, turns * kind.share + self._cycle[:rest].count(kind), size
+
+    def _template(self, kind: Kind) -> dict[str, Any]:
+        """PMUs are placed on the whole grid, and do not move when something is out."""
+        template = template_of(self.spec, kind)
+        pmu, scada = (own if isinstance(own := template.get(key), dict) else {} for key in ("pmu", "scada"))
+        meters: dict[str, Any] = {"pmu": {"buses": pmu.get("buses")}} | (
+            {"scada": {"channels": scada["channels"]}} if "channels" in scada else {}
+        )
+        if outages_vary(self.spec) and "buses" in pmu and not references(meters):
+            buses = pmu_buses(Scenario(case=template["case"], **meters), self.cases[kind.name])
+            template["pmu"] = pmu | {"buses": buses if isinstance(buses, str) else list(buses)}
+        return template
 
     def sample(self, run: int) -> Sample:
         kind, earlier = self.kind(run)
         if kind.name not in self._plans:
-            self._plans[kind.name] = template_of(self.spec, kind), self._wanted(kind)
-        (template, wanted), values = self._plans[kind.name], dict[str, Any]()
+            self._plans[kind.name] = self._template(kind), self._wanted(kind)
+        wanted, values, last = self._plans[kind.name][1], dict[str, Any](), {}
         for name in wanted:
             variable = self.spec.draw[name]
             if variable.grid:  # the first grid turns fastest
-                earlier, place = divmod(earlier, len(self.options(variable.grid)))
-                values[name] = self.options(variable.grid)[place]
+                earlier, place = divmod(earlier, len(self.options(variable.grid, variable.of)))
+                values[name] = self.options(variable.grid, variable.of)[place]
+            elif variable.choice == "outages":
+                last[name] = outages.candidates(
+                    self.cases[kind.name], variable, self._stream("draw", name, run)
+                )
+                values[name] = None
             elif variable.sum:
                 values[name] = _sum(_filled(variable.sum, values))
             elif variable.each:
-                random = stream(self.spec.seed, "draw", name, run)
+                random = self._stream("draw", name, run)
                 buses = _buses_with(self.cases[kind.name], variable.each)
                 values[name] = _Apiece({str(bus): self._draw(variable, random, values) for bus in buses})
             else:
-                values[name] = self._draw(variable, stream(self.spec.seed, "draw", name, run), values)
-        overrides = self._overrides(kind, run, values)
-        seed = int(stream(self.spec.seed, "run", run).integers(2**31))
+                values[name] = self._draw(variable, self._stream("draw", name, run), values)
+        return self._with_outages(kind, run, values, last) if last else self._sample(kind, run, values)
+
+    def _with_outages(
+        self, kind: Kind, run: int, values: dict[str, Any], last: dict[str, Iterator[str]]
+    ) -> Sample:
+        """The first candidates that the rest of the run can bear."""
+        case, causes = self.cases[kind.name], list[str]()
+        for drawn in zip(*last.values(), strict=False):
+            sample = self._sample(kind, run, values | dict(zip(last, drawn, strict=True)))
+            try:
+                outages.require_bearable(sample.keys, case, self._models)
+            except InputError as error:
+                if not causes and not outages.has_power_flow(sample.keys, case, self._models):
+                    return Sample(
+                        kind.name, values, sample.keys | {"outages": ()}, sample.score
+                    )  # to fail as it is
+                causes.append(str(error))
+            else:
+                return sample
+        raise InputError(
+            f"draw.{next(iter(last))}: none of the {len(causes)} outages that were tried suits the run. "
+            f"For one, {max(causes, key=causes.count)}"
+        )
+
+    def _sample(self, kind: Kind, run: int, values: dict[str, Any]) -> Sample:
+        template, overrides = self._plans[kind.name][0], self._overrides(kind, run, values)
+        seed = int(self._stream("run", run).integers(2**31))
         return Sample(
             kind.name,
             values,
@@ -216,9 +279,7 @@ class Sampler:
             variable, drawn = self.spec.draw[name], values[name]
             for place, own in self._places(kind, key, isinstance(setting, dict), variable.each or "").items():
                 if place not in drawn:  # as for a bus's second unit, or an inverter
-                    drawn[place] = self._draw(
-                        variable, stream(self.spec.seed, "draw", name, run, place), values
-                    )
+                    drawn[place] = self._draw(variable, self._stream("draw", name, run, place), values)
                 own = _unlike(own, ChainMap(spread, plain) if own != key else spread)
                 spread[own] = _filled(setting, values | {name: drawn[place]})
         return spread

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import json
 import tempfile
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,28 +15,26 @@ from threadpoolctl import threadpool_limits
 
 from cosim.common.netcdf import read_netcdf
 from cosim.common.types import Array
-from cosim.devices.states import OMEGA
 from cosim.errors import ComputationError, InputError
+from cosim.experiments.balancing import Quota, Row, Tally
 from cosim.experiments.batches import finish_all
+from cosim.experiments.labels import EVENTS, events_in_force, first_labels, further_labels
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shard_file import Variables, deflated, shard_bytes
-from cosim.grid.events.variations import sources_of
+from cosim.experiments.spec import FURTHER_LABELS
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions
 from cosim.results.recorder import SIGNAL, TRANSPORT, VARIABLES
 from cosim.scenario import Scenario, as_in, frame_count
 
-EVENTS = (
-    *("none", "fault", "line_trip", "line_close", "generator_trip", "load_step", "load_shed"),
-    *("stabilising_signal", "voltage_setpoint", "power_setpoint", "load_ramp", "load_profile", "oscillation"),
-)
 _FRAME_LABELS = {
     "valid": (("time",), "1", "whether the run reached this frame"),
     "event": (("time",), "1", "the event in force"),
 }
+_FLOWS = ("im", "ia", "ir", "ii", "p", "q")
 _TYPES = {"valid": bool, "corrupted": bool, "flagged": bool, "event": np.int8}
 
 
@@ -79,84 +79,123 @@ class Job:
         }
 
 
-def _events_in_force(time: Array, log: list[dict[str, Any]]) -> Array:
-    """A fault while it is on, and otherwise the latest other event. A tap's move is the grid's answer, and none."""
-    codes = np.zeros(len(time), np.int8)
-    events = (event for event in log if event["type"] != "tap_move")
-    for event in sorted(events, key=lambda event: event["type"] == "fault"):
-        elapsed = time - event["at"] + 1e-9
-        codes[(elapsed >= 0) & (elapsed < (event.get("duration") or np.inf))] = EVENTS.index(event["type"])
-    return codes
-
-
-def _labels(loop: Loop) -> dict[str, Any]:
-    recorder, watch, case = loop.recorder, loop.watch, loop.case
-    omega = recorder.array("truth")[..., OMEGA]
-    weights = np.isfinite(omega) * case.machines["H"]
-    alive = weights.any(axis=1)
-    centre = np.nansum(omega * weights, axis=1)[alive] / weights.sum(axis=1)[alive]
-    outcome, sources = watch.ending[0], sources_of(loop.scenario.events)
-    further: dict[str, Any] = {"oscillation_source": sources} if sources else {}
-    further |= {} if case.is_linear and watch.collapsed_at is None else {"collapsed_at": watch.collapsed_at}
-    return further | {
-        "outcome": outcome,
-        "reason": "; ".join(f"{e.name} {e.status}" for e in loop.estimators if e.status != "ok"),
-        "stable": outcome == "completed",
-        "lost_synchronism_at": watch.lost_at,
-        "peak_angle_spread": watch.synchronism.peak,
-        "lowest_frequency": case.frequency * float(centre.min()) if centre.size else None,
-        "lowest_voltage": float(recorder.array("vm").min()),
+def _places(loop: Loop, job: Job) -> dict[str, list[int]]:
+    """For each dimension of which the run lacks some, since a generator is out: where its own go."""
+    pairs = {
+        "generator": (loop.case.generators, job.sampler.case.generators),
+        "channel": (loop.channels.names, job.channels.names),
+        "signal_name": (loop.recorder.signals, job.signals),
     }
+    places = {}
+    for dimension, (own, every) in pairs.items():
+        if own != every:
+            position = {name: k for k, name in enumerate(every)}
+            if not loop.case.outages or not position.keys() >= set(own):
+                what = (
+                    "its PMU placement differs"
+                    if dimension == "channel"
+                    else "the signals that it records differ"
+                )
+                raise InputError(f"{what} from the dataset's.")
+            places[dimension] = [position[name] for name in own]
+    return places
 
 
-def _set_up(job: Job, row: dict[str, Any]) -> Loop | None:
+def _set_up(job: Job, draw: int, row: Row) -> Loop | None:
     """It adds what was drawn to the run's row of the index, and why the run has failed if it has."""
     try:
-        sample = job.sampler.sample(row["run"])
+        sample = job.sampler.sample(draw)
         row |= sample.row
         scenario = Scenario(**with_code(sample.keys, job.code))
         row["event_time"] = min(
             [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
         )
-        loop = Loop(scenario, as_in(scenario, job.sampler.case, job.models), models=job.models)
-        if loop.channels.names != job.channels.names:
-            raise InputError("its PMU placement differs from the dataset's.")
+        case = as_in(scenario, job.sampler.case, job.models)
+        if case.outages:
+            row[job.sampler.spec._column("outages")] = ",".join(
+                sorted(outage.name for outage in case.outages)
+            )
+        loop = Loop(scenario, case, models=job.models)
+        _places(loop, job)
         if not np.array_equal(np.arange(frame_count(scenario)) / scenario.pmu.rate, job.time):
             raise InputError("its frame rate differs from the dataset's.")
-        if loop.recorder.signals != job.signals:
-            raise InputError("the signals that it records differ from the dataset's.")
     except (InputError, ComputationError) as error:
         row |= {"outcome": "failed", "reason": str(error)}
         return None
     return loop
 
 
-def _chunks(job: Job, loop: Loop, blank: dict[str, Array]) -> dict[str, bytes]:
-    recorder, chunks = loop.recorder, {}
-    own = {"valid": True, "event": _events_in_force(recorder.time, loop.timeline.log)}
+def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, bytes]:
+    """A generator that is out has no states, and no current or power."""
+    if loop is None:
+        return {name: deflated(values) for name, values in blank.items()}
+    recorder, places, chunks = loop.recorder, _places(loop, job), {}
+    own = {"valid": True, "event": events_in_force(recorder.time, loop.timeline.log)}
     if "delay" in job.variables() and not loop.scenario.transport:
         own["delay"] = recorder.array("measured") * 0
     for name, (dimensions, *_) in job.variables().items():
-        values = blank[name].copy() if recorder.count < len(job.time) else np.empty_like(blank[name])
-        reached: Any = (*(slice(None),) * dimensions.index("time"), slice(recorder.count))
+        values = (
+            blank[name].copy() if places or recorder.count < len(job.time) else np.empty_like(blank[name])
+        )
+        if "channel" in places and name in ("measured", "clean"):
+            values[: recorder.count, np.isin(job.channels.quantity, _FLOWS)] = 0
+        reached = tuple(
+            slice(recorder.count) if d == "time" else places.get(d, slice(None)) for d in dimensions
+        )
         values[reached] = own[name] if name in own else recorder.array(name)
         chunks[name] = deflated(values)
     return chunks
 
 
+def _made(job: Job, draws: Iterable[int]) -> Iterator[tuple[Row, Loop | None]]:
+    """Each run's row, and the run unless it failed. They come in the order of the draws, which are taken as needed."""
+    spec, pending = job.sampler.spec, deque[list[Any]]()  # a row, its run, and whether that has ended
+
+    def loops() -> Iterator[tuple[list[Any], Loop | None]]:
+        for draw in draws:
+            row = {
+                "class": job.sampler.kind(draw)[0].name,
+                spec._column("draw") if spec.balance else "run": draw,
+            }
+            pending.append(entry := [row, None, False])
+            yield entry, _set_up(job, draw, row)
+
+    for entry, loop, failure in finish_all(loops()):
+        if failure:
+            entry[0] |= {"outcome": "failed", "reason": str(failure)}
+        elif loop:
+            entry[0] |= first_labels(loop) | {spec._column(k): v for k, v in further_labels(loop).items()}
+        entry[1:] = None if failure else loop, True
+        while pending and pending[0][2]:
+            row, loop, _ = pending.popleft()
+            yield row, loop
+
+
+def _balanced(
+    job: Job, shard: int, blank: dict[str, Array]
+) -> tuple[list[tuple[Row, dict[str, bytes]]], Tally]:
+    """A shard that falls short is filled up with the first runs that it had no room for."""
+    size, quota = len(job.sampler.spec._runs(shard)), Quota(job.sampler.spec, shard)
+    kept, spare = dict[int, tuple[Row, dict[str, bytes]]](), list[tuple[Row, dict[str, bytes]]]()
+    for row, loop in _made(job, quota.numbers()):
+        if (slot := quota.offer(row)) is not None:
+            kept[slot] = row, _chunks(job, loop, blank)
+        elif len(kept) + len(spare) < size:
+            spare.append((row, _chunks(job, loop, blank)))
+        if quota.is_over:
+            break
+    return [kept.get(slot) or spare.pop(0) for slot in range(size)], quota.tally()
+
+
 def make_shard(job: Job, shard: int) -> bytes:
     """The shard's rows of the index travel inside it, so a shard is whole or absent."""
-    runs = job.sampler.spec._runs(shard)
-    blank = job.blank()
-    chunks = [{name: deflated(values) for name, values in blank.items()}] * len(runs)
-    rows: list[dict[str, Any]] = [{"run": run, "class": job.sampler.kind(run)[0].name} for run in runs]
-    loops = ((slot, loop) for slot, row in enumerate(rows) if (loop := _set_up(job, row)))
+    runs, blank, tally = job.sampler.spec._runs(shard), job.blank(), None
     with threadpool_limits(1):  # the order of a threaded sum, and so its last bit, could vary
-        for slot, loop, failure in finish_all(loops):
-            if not failure:
-                chunks[slot] = _chunks(job, loop, blank)
-            rows[slot] |= {"outcome": "failed", "reason": str(failure)} if failure else _labels(loop)
-    rows = [row | {"shard": shard} for row in rows]
+        if job.sampler.spec.balance:
+            made, tally = _balanced(job, shard, blank)
+        else:
+            made = [(row, _chunks(job, loop, blank)) for row, loop in _made(job, runs)]
+    rows = [{"run": run} | row | {"shard": shard} for run, (row, _) in zip(runs, made, strict=True)]
     variables: Variables = {
         name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})
         for name, (dimensions, unit, meaning) in job.variables().items()
@@ -166,11 +205,13 @@ def make_shard(job: Job, shard: int) -> bytes:
         "versions": json.dumps(versions()),
         "frequency": job.sampler.case.frequency,
         "rows": json.dumps(rows),
-    }
+    } | ({"tally": json.dumps(tally)} if tally else {})
     variables["event"][2].update(
         flag_values=np.arange(len(EVENTS), dtype=np.int8), flag_meanings=" ".join(EVENTS)
     )
-    return shard_bytes(variables, chunks, job.labels() | {"run": np.array(runs)}, attributes)
+    return shard_bytes(
+        variables, [chunks for _, chunks in made], job.labels() | {"run": np.array(runs)}, attributes
+    )
 
 
 def _same_values(old: Array, new: Array) -> bool:
@@ -181,7 +222,7 @@ def _same_values(old: Array, new: Array) -> bool:
 
 
 def same_shard(path: Path, content: bytes) -> bool:
-    """Whether a file holds what `make_shard` has just given."""
+    """Whether a file holds what `make_shard` has just given, but for labels that it is too old to have."""
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, path.name).write_bytes(content)
         new = read_netcdf(Path(scratch, path.name))
@@ -189,8 +230,11 @@ def same_shard(path: Path, content: bytes) -> bool:
         old = read_netcdf(path)
     except (OSError, RuntimeError):  # its values are damaged
         return False
+    before, now = (json.loads(shard.attrs["rows"]) for shard in (old, new))
+    added = {name for row in now for name in row if name.removesuffix("_label") in FURTHER_LABELS}
+    added -= {name for row in before for name in row}
     return (
-        alike(*(json.loads(shard.attrs["rows"]) for shard in (old, new)))
+        alike(before, [{key: value for key, value in row.items() if key not in added} for row in now])
         and set(old.variables) == set(new.variables)
         and all(_same_values(old[name].values, new[name].values) for name in old.variables)
     )

@@ -23,8 +23,20 @@ LABELS = (
     *("run", "shard", "split", "class", "seed", "outcome", "reason", "stable", "lost_synchronism_at"),
     *("peak_angle_spread", "lowest_frequency", "lowest_voltage", "event_time"),
 )
+# A spec may have a variable of one of these names. It keeps the name, and `Spec._column` gives the label another.
+FURTHER_LABELS = (
+    "margin",
+    "decided",
+    "fault_bus",
+    "voltage_recovery_time",
+    "outages",
+    "weight",
+    "draw",
+    "notes",
+)
+OUTCOMES = ("completed", "lost_synchronism", "voltage_collapse")
 _STRATA = ("class", "outcome", "stable")
-_Set = Literal["buses", "generators", "loads", "lines", "transmission_lines"]
+_Set = Literal["buses", "generators", "loads", "lines", "transmission_lines", "outages"]
 _Values = Annotated[tuple[Any, ...], Field(min_length=1)]
 _Kept = Literal["measured", "clean", "corrupted", "vm", "va", "truth", "delay"]
 
@@ -51,6 +63,8 @@ class Variable(Settings):
     sum: _Values | None = None
     at: str | None = None  # with a choice of "lines": the variable that holds a bus at one end
     each: Literal["generators", "loads"] | None = None  # one draw apiece, for an override
+    k: Annotated[Count, Field(le=10)] | None = None  # with a choice of "outages": how many at once
+    of: Literal["branches", "generators"] | None = None  # and of which kind
 
     @model_validator(mode="before")
     @classmethod
@@ -68,6 +82,8 @@ class Variable(Settings):
             raise ValueError("the lower bound comes first.")
         if self.at and self.choice not in ("lines", "transmission_lines"):
             raise ValueError('`at` goes with choice = "lines".')
+        if (self.k and self.choice != "outages") or (self.of and "outages" not in (self.choice, self.grid)):
+            raise ValueError('`k` and `of` go with choice = "outages".')
         if self.each and not (bounds or self.normal):
             raise ValueError("`each` goes with uniform, log_uniform or normal.")
         return self
@@ -113,6 +129,28 @@ class Split(Settings):
     stratify: str | None = None  # a variable or a label: each of its values is split in the same shares
 
 
+_Share = Annotated[NonNegative, Field(le=1)]
+
+
+class Balance(Settings):
+    """The share of the runs that are to have a label. Outcomes that are not named make up the rest together."""
+
+    stable: _Share | None = None
+    decided: _Share | None = None
+    outcome: dict[str, _Share] | None = None
+
+    @model_validator(mode="after")
+    def _one_label(self) -> Self:
+        if len(self.model_dump(exclude_none=True)) != 1 or self.outcome == {}:
+            raise ValueError("give one of stable, decided or outcome, as in { stable = 0.5 }.")
+        for name in (name for name in self.outcome or () if name not in OUTCOMES):
+            raise ValueError(f"outcome: there is no '{name}'. {suggest(name, OUTCOMES)}")
+        total = sum((self.outcome or {}).values())
+        if total > 1 + 1e-9 or (len(self.outcome or ()) == len(OUTCOMES) and total < 1 - 1e-9):
+            raise ValueError(f"outcome: the shares add up to {total:g}, and not to 1.")
+        return self
+
+
 class Spec(Settings):
     scenario: dict[str, Any]
     count: Annotated[Count, Field(le=MAX_RUNS)]
@@ -122,6 +160,8 @@ class Spec(Settings):
     split: Split = Split()
     keep: tuple[_Kept, ...] = ("measured", "corrupted", "vm", "va")
     shard_size: Count = 50
+    balance: Balance | None = None
+    training: bool | None = None  # a dataset then has random numbers that no comparison has
     every_estimator: dict[str, Any] = {}  # keys that each has, unless it gives its own
     by: Annotated[
         tuple[str, ...], BeforeValidator(as_list)
@@ -150,6 +190,9 @@ class Spec(Settings):
                 f'draw.{min(idle)}: nothing uses it. Write "${min(idle)}" where its value belongs.'
             )
         _require(list(filter(None, [self.split.stratify])), [*known, *_STRATA], "split.stratify", "drawn")
+        outages = [name for name, variable in self.draw.items() if variable.choice == "outages"]
+        for name in (name for name in outages for other in self.draw.values() if name in other._needs()):
+            raise ValueError(f"draw.{name}: an outage is drawn last, so no other variable can use it.")
         if varied := references([self.scenario.get(key) for key in CASE_KEYS]):
             raise ValueError(f"scenario: ${varied[0]} would vary the case, which all runs share.")
         if len({kind.name for kind in self.classes}) < len(self.classes):
@@ -164,6 +207,11 @@ class Spec(Settings):
         keys = own if "case" in own else self.scenario | own
         with at(f"class '{kind.name}', scenario" if kind else "scenario", "."):
             return case_of(Scenario(**{key: keys[key] for key in CASE_KEYS if key in keys}), models)
+
+    def _column(self, label: str) -> str:
+        while label in self.draw:
+            label += "_label"
+        return label
 
     def _shards(self) -> int:
         return -(-self.count // self.shard_size)

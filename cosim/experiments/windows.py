@@ -1,103 +1,79 @@
-"""Cutting a dataset into labelled windows."""
+"""Cutting a dataset into labelled windows. It holds one run at a time, and uses no thread, so it is safe in a fork."""
 
 from __future__ import annotations
 
-import math
 import warnings
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from numbers import Integral
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import netCDF4
 import numpy as np
 import xarray as xr
 
+from cosim.common.netcdf import opened
 from cosim.common.types import Array
-from cosim.errors import InputError, suggest
-from cosim.experiments.folder import read_manifest, shard_paths, shard_rows
-from cosim.experiments.reading import open_dataset
-from cosim.experiments.sampling import happenings
-from cosim.experiments.spec import Spec
-from cosim.pmu.settings import Pmu
-from cosim.pmu.window import half_length
+from cosim.errors import InputError, listing, suggest
+from cosim.experiments.folder import Stored
+from cosim.experiments.reading import as_array
+from cosim.experiments.spans import Span, contents_of, onset_of, spans_of
 
 CONTENTS = "contents"
 _SPLITS = (None, "train", "validation", "test")
 _ALIGNMENTS = ("first", "event", "corruption")
-_LOSSES = ("dropout", "packet_loss")
+_FLAGS = ("valid", "corrupted", "flagged")
+# Why a run gives no window.
+_FAILED, _UNLABELLED = "could not be simulated", "lack the label"
+_NO_EVENT = "have no event (omit before_event to keep them)"
+_TOO_EARLY = "have their event before the window could begin (lower before_event)"
+_TOO_LATE = "end before the window does (use fewer frames)"
+_UNSTABLE = "are unstable, and stop before the window ends (pad=True keeps those that reach its start)"
 
 
-class _Span(NamedTuple):
-    """An event or a corruption: the frame of its `onset`, and those that show it, which a PMU's window spreads."""
-
-    type: str
-    onset: int
-    first: int
-    end: int
-    is_corruption: bool
-    is_code: bool = False  # a user's own corruption, which may change samples or drop them
-
-    @property
-    def is_background(self) -> bool:
-        return self.is_corruption and self.onset == 0
+class RunsLeftOut(UserWarning):
+    """They may be a whole class, such as the quiet or the unstable runs."""
 
 
-def _reach(pmu: dict[str, Any], frequency: float | None) -> float:
-    """Half the PMUs' window, in seconds. A dataset that gives no frequency has no centred window."""
-    settings = Pmu(**{key: pmu[key] for key in ("model", "window", "rate", "rates") if key in pmu})
-    if settings.window == "none" or frequency is None:
-        return 0.0
-    return half_length(settings.window, min(settings.rates.values(), default=settings.rate), frequency)
+class _Cut(NamedTuple):
+    """One run's windows."""
+
+    run: int
+    slot: int  # in its shard
+    starts: Sequence[int]
+    spans: list[Span]
+    label: Any
 
 
-def _stages(event: dict[str, Any]) -> list[tuple[str, float, float]]:
-    """The type, start and duration of an event, and of the switchings that it brings about."""
-    start = float(event.get("at") or 0)
-    duration = float(
-        event.get("duration") or (math.inf if event["type"] in ("oscillation", "load_profile") else 0)
-    )
-    stages = [(event["type"], start, duration)]
-    stages += [("line_trip", start + duration, 0.0)] * (str(event.get("trip")).lower() in ("true", "1"))
-    return stages + (
-        [("line_close", start + duration + float(event["reclose"]), 0.0)] if event.get("reclose") else []
-    )
+@dataclass(frozen=True)
+class _Request:
+    frames: int
+    label: str
+    split: str | None
+    channels: Sequence[str]
+    before_event: int | None
+    stride: int | None
+    align: str
+    coordinates: bool
+    pad: bool
 
-
-def _spans(spec: Spec, row: dict[str, Any], time: Array, frequency: float | None) -> list[_Span]:
-    def frame(seconds: Any) -> int:
-        return int(np.searchsorted(time, float(seconds) - 1e-9))
-
-    events, corruptions, pmu = happenings(spec, row)
-    spans, reach = [], _reach(pmu, frequency)
-    for event in events:
-        for kind, start, duration in _stages(event):
-            end = max(frame(start + duration + reach), frame(start) + 1)
-            spans.append(_Span(kind, frame(start), frame(start - reach), end, False))
-    for own in corruptions:
-        first = frame(own.get("start", 0))
-        spans.append(
-            _Span(own["type"], first, first, frame(own.get("end") or math.inf), True, "is_code" in own)
-        )
-    return spans
-
-
-def _onset(spans: Sequence[_Span], align: str) -> int | None:
-    wanted = [span for span in spans if align in ("first", "corruption" if span.is_corruption else "event")]
-    return min((span.onset for span in wanted if not span.is_background), default=None)
-
-
-def _contents(spans: Sequence[_Span], start: int, measured: Array, corrupted: Array | None) -> str:
-    """Of one window. A corruption must have touched its channels, if the dataset kept that label."""
-    found = set()
-    for span in spans:
-        rows = slice(max(span.first - start, 0), max(span.end - start, 0))
-        inside = bool(len(measured[rows])) and not (span.is_background and span.type in _LOSSES)
-        if inside and span.is_corruption and corrupted is not None:
-            is_like_it = (np.isnan(measured[rows]) == (span.type in _LOSSES)) | span.is_code
-            inside = bool((corrupted[rows] & is_like_it).any())
-        found |= {span.type} if inside else set()
-    return "+".join(sorted(found)) or "none"
+    def check(self, most: int) -> None:
+        for key in ("frames", "before_event", "stride"):
+            if (count := getattr(self, key)) is not None and not isinstance(count, Integral):
+                raise InputError(f"{key}: a whole number of frames is needed, not {count!r:.60}.")
+        for key, choices in (("split", _SPLITS), ("align", _ALIGNMENTS)):
+            if (value := getattr(self, key)) not in choices:
+                raise InputError(f"{key}: there is no '{value}'. {suggest(value, filter(None, choices))}")
+        if self.align != "first" and self.before_event is None:
+            raise InputError(
+                "align goes with before_event, which says how many frames come before the onset."
+            )
+        if not 1 <= (self.frames or 0) <= most or (self.stride is not None and self.stride < 1):
+            raise InputError(f"frames should be from 1 to {most}, and stride 1 or more.")
 
 
 def _chosen_channels(names: Array, channels: Sequence[str]) -> Array:
@@ -109,25 +85,111 @@ def _chosen_channels(names: Array, channels: Sequence[str]) -> Array:
     return np.flatnonzero(fits.any(axis=0))
 
 
-def _check(
-    data: xr.Dataset, label: str, counts: dict[str, int | None], split: str | None, align: str
-) -> None:
-    for key, count in counts.items():
-        if count is not None and not isinstance(count, Integral):
-            raise InputError(f"{key}: a whole number of frames is needed, not {count!r:.60}.")
-    for key, value, choices in (("split", split, _SPLITS), ("align", align, _ALIGNMENTS)):
-        if value not in choices:
-            raise InputError(f"{key}: there is no '{value}'. {suggest(value, filter(None, choices))}")
-    if align != "first" and counts["before_event"] is None:
-        raise InputError("align goes with before_event, which says how many frames come before the onset.")
-    by_run = [CONTENTS, *(name for name in data.variables if "run" in data[name].dims)]
-    for key, name in (("label", label), ("the dataset", "measured")):
-        if name not in by_run:
-            raise InputError(f"{key}: there is no '{name}'. {suggest(name, by_run)}")
-    if not 1 <= (counts["frames"] or 0) <= data.sizes["time"] or (
-        counts["stride"] is not None and counts["stride"] < 1
-    ):
-        raise InputError(f"frames should be from 1 to {data.sizes['time']}, and stride 1 or more.")
+@contextmanager
+def _shard(path: Path) -> Iterator[netCDF4.Dataset]:
+    try:
+        with opened(path) as file:
+            file.set_auto_maskandscale(False)
+            yield file
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it, and make it again.") from None
+
+
+class _Cutter:
+    def __init__(self, folder: str | Path, asked: _Request) -> None:
+        self.stored, self._asked, self.left_out = (stored := Stored(folder)), asked, Counter[str]()
+        column: str | None = str(asked.label).removeprefix("run_")
+        self._index = index = stored.index([asked.label, str(column)]).set_index("run", drop=False)
+        with _shard(next(iter(stored.paths.values()))) as file:
+            self._time, self._frequency = file["time"][:], getattr(file, "frequency", None)
+            by_frame = {name: own.dimensions[1:] for name, own in file.variables.items() if own.ndim > 1}
+            names, taken = np.array(file["channel"][:], str), set(file.variables)
+        asked.check(len(self._time))
+        column = asked.label if asked.label in index else column if column in taken else None
+        self._labels = (
+            dict(zip(index["run"], as_array(index[column]), strict=True)) if column in index else {}
+        )
+        self._marks = None if self._labels else asked.label if asked.label in by_frame else "corrupted"
+        if not self._labels and asked.label not in (CONTENTS, *by_frame):
+            known = [CONTENTS, *by_frame, *stored.index()]
+            raise InputError(f"label: there is no '{asked.label}'. {suggest(asked.label, known)}")
+        if "measured" not in by_frame:
+            raise InputError(f"the dataset: there is no 'measured'. {suggest('measured', by_frame)}")
+        self._is_contents = not self._labels and asked.label == CONTENTS
+        self._marks, self._dimensions = (self._marks if self._marks in by_frame else None), by_frame
+        self._columns = _chosen_channels(names, asked.channels)
+        self._names = names[self._columns]
+
+    def _starts(self, spans: list[Span], reached: int) -> Sequence[int] | str:
+        """Or why there are none."""
+        asked, whole = self._asked, len(self._time)
+        last = min(reached - 1, whole - asked.frames) if asked.pad else reached - asked.frames
+        if asked.before_event is None:
+            return range(0, last + 1, asked.stride or asked.frames) or _UNSTABLE
+        if (onset := onset_of(spans, asked.align)) is None:
+            return _NO_EVENT
+        if 0 <= (start := onset - asked.before_event) <= last:
+            return [start]
+        return _TOO_EARLY if start < 0 else _TOO_LATE if start > whole - asked.frames else _UNSTABLE
+
+    def cuts(self, shard: int) -> list[_Cut]:
+        rows, asked, found = self.stored.rows(shard), self._asked, []
+        with _shard(self.stored.paths[shard]) as file:
+            reached = np.count_nonzero(file["valid"][:], axis=1).tolist()
+        splits = self._index.loc[[row["run"] for row in rows], "split"]
+        for slot, (row, split) in enumerate(zip(rows, splits, strict=True)):
+            if asked.split not in (None, split):
+                continue
+            label = self._labels.get(row["run"])
+            if not reached[slot] or label == "" or label != label:
+                self.left_out[_UNLABELLED if reached[slot] else _FAILED] += 1
+                continue
+            spans = spans_of(self.stored.spec, row, self._time, self._frequency)
+            if isinstance(starts := self._starts(spans, reached[slot]), str):
+                self.left_out[starts] += 1
+            else:
+                found.append(_Cut(row["run"], slot, starts, spans if self._is_contents else [], label))
+        return found
+
+    def _read(self, file: netCDF4.Dataset, name: str, slot: int) -> Array:
+        """One run's, with time first."""
+        dimensions = self._dimensions[name]
+        values = file[name][slot].astype(bool) if name in _FLAGS else file[name][slot]
+        if "channel" in dimensions:
+            values = values.take(self._columns, dimensions.index("channel"))
+        return np.moveaxis(values, dimensions.index("time"), 0)
+
+    def windows(self, cuts: dict[int, list[_Cut]]) -> tuple[Any, Array]:
+        """Of these shards."""
+        frames, labels = self._asked.frames, list[Any]()
+        origins = np.array([(cut.run, k) for own in cuts.values() for cut in own for k in cut.starts], int)
+        values = np.empty((len(origins), frames, len(self._names)), np.float32)
+        for shard, own in cuts.items():
+            with _shard(self.stored.paths[shard]) as file:
+                for cut in own:
+                    measured = self._read(file, "measured", cut.slot)
+                    marks = self._read(file, self._marks, cut.slot) if self._marks else None
+                    for start in cut.starts:
+                        values[len(labels)] = window = measured[start : start + frames]
+                        label = cut.label if marks is None else marks[start : start + frames].copy()
+                        labels.append(
+                            contents_of(cut.spans, start, window, label) if self._is_contents else label
+                        )
+        if not self._asked.coordinates:
+            return values, np.array(labels)
+        runs, firsts = origins.reshape(-1, 2).T
+        time = self._time[firsts[:, None] + np.arange(frames)]
+        known = {"run": ("window", runs), "time": (("window", "frame"), time), "channel": self._names}
+        return xr.DataArray(values, known, ("window", "frame", "channel")), np.array(labels)
+
+    def warn(self) -> None:
+        if total := self.left_out.total():
+            causes = listing(f"{count:,} {cause}" for cause, count in self.left_out.most_common())
+            kind = "runs" if self.left_out.keys() & {_FAILED, _UNLABELLED} else "labelled runs"
+            # With no registry, Python does not take a second call's warning for one that it has shown.
+            warnings.warn_explicit(
+                f"{total:,} {kind} give no window: {causes}.", RunsLeftOut, str(self.stored.folder), 0
+            )
 
 
 def load_windows(
@@ -141,64 +203,58 @@ def load_windows(
     stride: int | None = None,
     align: str = "first",
     coordinates: bool = False,
+    pad: bool = False,
 ) -> tuple[Any, Array]:
     """Windows of measurements, (window, frame, channel), and their labels.
 
     With `before_event`, a run gives one window, which starts that many frames before its first event or
     corruption, or only one of those as `align` says; otherwise they follow each other by `stride`.
     `label` is a column of the index, `contents` for what is in each window, or `event` or `corrupted` for
-    a label a frame. Runs without the label, and windows that a run did not reach the end of, are left out.
+    a label a frame. With `pad`, a window that an unstable run stopped in is kept, and ends in NaN.
     With `coordinates`, the windows are an xarray.DataArray that knows their run, time and channel names.
+    A warning says how many runs give no window, and why.
     """
-    with open_dataset(folder) as data:
-        label = f"run_{label}" if f"run_{label}" in data else label
-        _check(data, label, {"frames": frames, "before_event": before_event, "stride": stride}, split, align)
-        spec, time = Spec(**read_manifest(Path(folder))["spec"]), data["time"].values
-        marks = label if label in data else "corrupted" if "corrupted" in data else "valid"
-        chosen = data[["measured", "valid"]].assign(label=data[marks].variable)
-        chosen = chosen.isel(channel=_chosen_channels(data["channel"].values, channels))
-        windows, labels, origins, left_out = [], list[Any](), [], 0
-        for number, lazy in chosen.isel(run=(data["split"] == (split or data["split"])).values).groupby(
-            "shard"
-        ):
-            shard, rows = (
-                lazy.load(),
-                {row["run"]: row for row in shard_rows(shard_paths(Path(folder), spec)[number]) or ()},
-            )
-            for run, measured, valid, value in zip(
-                *(shard[name].values for name in ("run", "measured", "valid", "label")), strict=True
-            ):
-                if not valid.any() or (value.ndim == 0 and (value == "" or value != value)):
-                    continue
-                spans, starts = (
-                    _spans(spec, rows[run], time, data.attrs.get("frequency")),
-                    list(range(0, valid.sum(), stride or frames)),
-                )
-                if before_event is not None:
-                    starts = [] if (onset := _onset(spans, align)) is None else [onset - before_event]
-                starts = [start for start in starts if 0 <= start <= valid.sum() - frames]
-                left_out += not starts
-                for start in starts:
-                    windows.append(measured[start : start + frames].copy())
-                    own = value if value.ndim == 0 else value[start : start + frames].copy()
-                    labels.append(
-                        own
-                        if label in data
-                        else _contents(spans, start, windows[-1], own if own.ndim == 2 else None)
-                    )
-                    origins.append((run, start))
-        names = chosen["channel"].values
-    if left_out:  # they may be a whole class, such as the quiet or the unstable runs
-        cause = "they end before the window does. Use fewer frames."
-        if before_event is not None:
-            cause = "they have no event, or the window does not fit. Shorten it, or omit before_event."
-        warnings.warn(f"{left_out} labelled runs give no window: {cause}", stacklevel=2)
-    values = np.array(windows, np.float32).reshape(-1, frames, len(names))
-    if not coordinates:
-        return values, np.array(labels)
-    runs, firsts = np.array(origins, int).reshape(-1, 2).T
-    known = {
-        "run": ("window", runs),
-        "time": (("window", "frame"), time[firsts[:, None] + np.arange(frames)]),
-    }
-    return xr.DataArray(values, known | {"channel": names}, ("window", "frame", "channel")), np.array(labels)
+    cutter = _Cutter(
+        folder, _Request(frames, label, split, channels, before_event, stride, align, coordinates, pad)
+    )
+    found = cutter.windows({shard: cutter.cuts(shard) for shard in cutter.stored.paths})
+    cutter.warn()
+    return found
+
+
+def iter_windows(
+    folder: str | Path,
+    frames: int,
+    *,
+    label: str = "class",
+    split: str | None = None,
+    channels: Sequence[str] = ("*",),
+    before_event: int | None = None,
+    stride: int | None = None,
+    align: str = "first",
+    coordinates: bool = False,
+    pad: bool = False,
+    part: tuple[int, int] = (0, 1),
+) -> Iterator[tuple[Any, Array]]:
+    """What `load_windows` gives, a shard at a time. `part=(k, n)` takes every nth shard, for worker k of n.
+
+    >>> for x, y in cosim.iter_windows("faults", 10, label="stable"):
+    ...     model.partial_fit(x.reshape(len(x), -1), y, classes=[False, True])
+    """
+    if (
+        np.shape(part) != (2,)
+        or not all(isinstance(own, Integral) for own in part)
+        or not 0 <= part[0] < part[1]
+    ):
+        raise InputError(f"part: (k, n) is needed, with k from 0 to n - 1, not {part!r:.60}.")
+    cutter = _Cutter(
+        folder, _Request(frames, label, split, channels, before_event, stride, align, coordinates, pad)
+    )
+
+    def by_shard() -> Iterator[tuple[Any, Array]]:
+        for shard in list(cutter.stored.paths)[part[0] :: part[1]]:
+            if cuts := cutter.cuts(shard):
+                yield cutter.windows({shard: cuts})
+        cutter.warn()
+
+    return by_shard()

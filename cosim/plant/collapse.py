@@ -20,6 +20,10 @@ class Collapse:
         self.at: float | None = None
         self.bus = 0  # the lowest, when it was found
 
+    @property
+    def is_low(self) -> bool:
+        return self._since is not None
+
     def frames_kept(self, times: Array, voltage: Array, condition: Condition) -> int:
         """All of these, or up to the one that shows a collapse which `stops` the run. `voltage` has magnitudes."""
         if condition.shorts:

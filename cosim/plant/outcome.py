@@ -27,6 +27,10 @@ class Watch:
         return self._collapse.at
 
     @property
+    def is_voltage_low(self) -> bool:
+        return self._collapse.is_low
+
+    @property
     def has_stopped(self) -> bool:
         return (self.synchronism.stops and self.lost_at is not None) or (
             self._collapse.stops and self.collapsed_at is not None

@@ -41,10 +41,10 @@ class Continuation:
         self._admittance, self._schedule = network.sparse_admittance().tocsr(), schedule
         self._direction, self._buses, self.scale = direction, len(direction), 1.0
         self._tolerance = max(_SOLVED, 1e-13 * abs(self._admittance).max())
-        has_limits = limits and schedule.reactive_range is not None
-        self._least, self._most = (
-            schedule.reactive_range.T if has_limits else np.outer([-np.inf, np.inf], np.ones(self._buses))
-        )  # type: ignore[union-attr]
+        ranges = schedule.reactive_range if limits else None
+        self._least, self._most = np.transpose(
+            ranges if ranges is not None else [(-np.inf, np.inf)] * self._buses
+        )
 
     def growth(self, point: Point) -> float:
         return float(point.state[-1] * self.scale)

@@ -1,0 +1,100 @@
+"""A dataset's network, as arrays for a graph model."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.common.types import Array
+from cosim.errors import InputError
+from cosim.experiments.folder import Stored
+from cosim.experiments.reading import sampler_of
+from cosim.experiments.sampling import Sampler
+from cosim.experiments.spec import references
+from cosim.grid.equipment.overrides import flattened, with_overrides
+
+GRAPH = "graph.json"
+_OF_BRANCHES = ("r_pu", "x_pu", "b_total_pu", "tap")
+ATTRIBUTES = ("r", "x", "b", "tap", "shift", "is_transformer")
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """A node is a position in `buses`, and an edge one in `branches`. Each branch is listed once, from its start."""
+
+    edge_index: Array  # (2, branch)
+    edge_attr: Array  # (branch, attribute), in pu and rad
+    closed: Array  # (run, branch), at the start of the run
+    buses: Array
+    branches: list[str]
+    generators: list[str]
+    generator_node: Array
+    online: Array  # (run, generator), at the start of the run
+    attributes: tuple[str, ...] = ATTRIBUTES
+
+    def __repr__(self) -> str:
+        return f"<Graph of {len(self.buses)} buses and {len(self.branches)} branches, in {len(self.closed):,} runs>"
+
+
+def _described(sampler: Sampler) -> dict[str, Any]:
+    """With those overrides of branches that are not drawn."""
+    overrides = flattened(sampler.spec.scenario.get("overrides", {}))
+    fixed = {
+        key: own
+        for key, own in overrides.items()
+        if key.lower().endswith(_OF_BRANCHES) and not references([key, own])
+    }
+    case = with_overrides(sampler.case, fixed) if fixed else sampler.case
+    network = case.network
+    impedance, charging, tap = network.impedance, 2 * network.half_charging.imag, network.tap
+    columns = impedance.real, impedance.imag, charging, np.abs(tap), np.angle(tap), network.is_transformer
+    return {
+        "buses": case.buses.tolist(),
+        "branches": [names[0] for names in network.branch_names],
+        "edge_index": [network.start.tolist(), network.end.tolist()],
+        "edge_attr": np.column_stack(columns).tolist(),
+        "closed": network.closed.tolist(),
+        "generators": list(case.generators),
+        "generator_node": case.generator_bus.tolist(),
+    }
+
+
+def write_graph(sampler: Sampler, folder: Path) -> None:
+    (folder / GRAPH).write_text(json.dumps(_described(sampler)), encoding="utf-8")
+
+
+def load_graph(folder: str | Path) -> Graph:
+    """The network in the shapes that PyTorch Geometric takes, with what is out in each run.
+
+    >>> cosim.load_graph("faults").edge_index.shape
+    (2, 9)
+    """
+    stored = Stored(folder)
+    try:
+        grid = json.loads((stored.folder / GRAPH).read_text(encoding="utf-8"))
+    except FileNotFoundError:  # an earlier release wrote none
+        grid = _described(sampler_of(stored, 0, ())[0])
+    except (OSError, ValueError):
+        raise InputError(
+            f"{stored.folder / GRAPH} is damaged. Run the same `cosim dataset` command again."
+        ) from None
+    column, names = stored.spec._column("outages"), [*grid["branches"], *grid["generators"]]
+    index, position = stored.index([column]), {name: k for k, name in enumerate(names)}
+    present = np.tile([*grid["closed"], *[True] * len(grid["generators"])], (len(index), 1))
+    for run, outages in index[column].dropna().items() if column in index else ():
+        present[run, [position[name] for name in outages.split(",") if name in position]] = False
+    closed, online = np.hsplit(present, [len(grid["branches"])])
+    return Graph(
+        edge_index=np.array(grid["edge_index"], np.int64),
+        edge_attr=np.array(grid["edge_attr"], np.float32),
+        closed=closed.copy(),
+        buses=np.array(grid["buses"], np.int64),
+        branches=grid["branches"],
+        generators=grid["generators"],
+        generator_node=np.array(grid["generator_node"], np.int64),
+        online=online.copy(),
+    )
