@@ -34,13 +34,13 @@ def events_in_force(time: Array, log: list[dict[str, Any]]) -> Array:
 
 
 def _margin(loop: Loop) -> float:
-    """The transient stability index. A spread that passes the limit is taken on to the end at the speed it had."""
+    """The transient stability index. A spread that passes the limit is taken on to the end at its mean speed."""
     watch = loop.watch.synchronism
-    peak = (
-        watch.peak if watch.lost_at is None else LIMIT + watch.slip * (loop.scenario.duration - watch.lost_at)
-    )
-    index = (LIMIT - peak) / (LIMIT + peak)
-    return index if watch.lost_at is None else min(index, -1e-9)
+    if watch.lost_at is None:
+        return (LIMIT - watch.peak) / (LIMIT + watch.peak)
+    began = min((event["at"] for event in loop.timeline.log if event["at"] < watch.lost_at), default=0.0)
+    took, had = watch.lost_at - began, loop.scenario.duration - began
+    return min((took - had) / (took + had), -1e-9)
 
 
 def _end_of(event: dict[str, Any]) -> float:

@@ -21,7 +21,6 @@ class Synchronism:
         self._groups: list[Array] = []
         self.peak = 0.0  # rad
         self.lost_at: float | None = None
-        self.slip = 0.0  # rad/s, at which the spread grew just then
         self.change(Condition.initial(case), self._turns)
 
     def change(self, condition: Condition, delta: Array) -> None:
@@ -54,5 +53,4 @@ class Synchronism:
             first = int((spread > LIMIT).argmax())
             time, below = (times[first - 1], spread[first - 1]) if first else self._last
             self.lost_at = float(np.interp(LIMIT, [below, spread[first]], [time, times[first]]))
-            self.slip = float((spread[first] - below) / max(times[first] - time, 1e-9))
         self._last = (times[-1], spread[-1])

@@ -86,7 +86,9 @@ def ekf(case: str, model: str, seed: int, duration: float = 3.0) -> list[Row]:
 
 def bound(seeds: int) -> None:
     fault = {"type": "fault", "bus": "$bus", "at": 0.507, "duration": 0.05}
-    entered: list[Row] = [{"method": m} for m in ("robust", "ukf", "enkf", "gm_ukf", "open_loop")]
+    entered: list[Row] = [
+        {"method": m, "model": "machine"} for m in ("robust", "ukf", "enkf", "gm_ukf", "open_loop")
+    ]
     entered += [{"method": m, "model": "grid", "name": f"{m}, grid"} for m in ("robust", "ekf")]
     entered += [{"method": "ukf", "model": "system", "name": "ukf, system"}]
     classes = [{"name": case, "scenario": {"case": case}} for case in ("ieee9", "ieee39")]

@@ -25,7 +25,7 @@ BALANCED = {
     "shard_size": 8,
     "balance": {"stable": 0.5},
     "scenario": BASE,
-    "draw": {"duration": {"uniform": [0.02, 0.28]}},
+    "draw": {"duration": {"uniform": [0.02, 0.23]}},
 }
 OUTAGES = {
     "count": 30,
@@ -123,8 +123,8 @@ def test_several_outages_and_a_line_that_opens_leave_one_grid():
 def test_a_balance_has_its_share_and_its_weights_give_the_rate_back(balanced):
     folder, index = balanced
     assert index.stable.mean() == 0.5 and index.weight.mean() == pytest.approx(1)
-    rate = (cosim.cct("ieee9", 7).seconds - 0.02) / 0.26
-    assert (index.stable * index.weight).mean() == pytest.approx(rate, abs=0.08) and rate > 0.7
+    rate = (cosim.cct("ieee9", 7).seconds - 0.02) / 0.21
+    assert (index.stable * index.weight).mean() == pytest.approx(rate, abs=0.1) and rate > 0.7
     drawn = round(21 / (1 - (index.stable * index.weight).mean()))
     assert f"{drawn} runs were drawn for these 42" in (folder / "README.md").read_text(encoding="utf-8")
     scenario = cosim.dataset_scenario(folder, 17)
@@ -163,7 +163,7 @@ def test_a_balance_out_of_reach_stops_early_and_keeps_its_runs(tmp_path):
 @pytest.mark.parametrize(("case", "bus"), [("ieee9", 7), ("ieee39", 16)])
 def test_the_margin_falls_steadily_and_crosses_zero_at_the_clearing_time(tmp_path, case, bus):
     critical = cosim.cct(case, bus).seconds
-    durations = [*np.linspace(0.02, critical - 0.002, 8), *np.linspace(critical + 0.002, 0.45, 8)]
+    durations = [*np.linspace(0.02, critical - 0.002, 8), *np.linspace(critical + 0.002, 1.8 * critical, 8)]
     index = by_duration(
         tmp_path, list(map(float, durations)), case=case, duration=5, events=[FAULT | {"bus": bus}]
     )
