@@ -37,7 +37,10 @@ _StatedNoise = Annotated[
 
 
 class Assumed(Settings):
-    """By default they are told the truth."""
+    """By default they are told the truth.
+
+    >>> assumed = cosim.Assumed(parameter_error=0.1, exact=["xq"])
+    """
 
     case: PathText | None = None
     dynamics: PathText | None = None

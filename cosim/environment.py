@@ -85,6 +85,10 @@ class GridEnv(gymnasium.Env):
 
     `observe` is an estimator's name or "frames"; by default it is the first estimator. Each action
     is in [-1, 1], for every device that `actions` can reach. `reward` is a function of the Step.
+
+    >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
+    >>> env = cosim.GridEnv(short.replace(duration=2))
+    >>> observation, info = env.reset(seed=1)
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 50}

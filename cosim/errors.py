@@ -8,11 +8,25 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message says where, what, and what to do."""
+    """The user's input cannot be used. The message says where, what, and what to do.
+
+    >>> try:
+    ...     cosim.load_case("ieee8")
+    ... except cosim.InputError as error:
+    ...     print(error)
+    'ieee8' is neither a bundled case nor a folder. Did you mean ...
+    """
 
 
 class ComputationError(RuntimeError):
-    """The computation failed. `run` holds the frames up to the failure, if there are any."""
+    """The computation failed. `run` holds the frames up to the failure, if there are any.
+
+    >>> broken = {"type": lambda time, estimate: 1 / (time < 0.1) and None}
+    >>> try:
+    ...     cosim.run(cosim.Scenario(case="ieee9", engine="fast", controllers=[broken]))
+    ... except cosim.ComputationError as error:
+    ...     so_far = error.run
+    """
 
     run: Any = None
 

@@ -57,6 +57,11 @@ def estimate(
     `noise` says how good the measurements are, as in [pmu]. `mapping` is a TOML file, or its keys, that gives the
     names and units of the columns. A stream ends after `duration` seconds of data, or `wait` seconds without any.
     `record` names further signals to estimate, such as "gen34.tm" or the parameter "gen34.H".
+
+    >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
+    >>> recording = cosim.run(scenario).data.measured.to_pandas()
+    >>> cosim.estimate(recording, "ieee9").status
+    'completed'
     """
     scenario = recording_scenario(case, estimators, noise).replace(
         overrides=overrides or {}, dynamics=dynamics, record=record

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
@@ -22,7 +22,7 @@ from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.overrides import layered
 from cosim.grid.events.commands import LoadShed, PowerSetpoint, StabilisingSignal, VoltageSetpoint
 from cosim.grid.events.faults import Fault
-from cosim.grid.events.switching import GeneratorTrip, LineClose, LineTrip, LoadStep
+from cosim.grid.events.switching import Event, GeneratorTrip, LineClose, LineTrip, LoadStep
 from cosim.grid.events.variations import LoadRamp, Oscillation
 from cosim.grid.network.loads import Loads
 from cosim.pmu.channels import Channels
@@ -37,6 +37,7 @@ from cosim.reading.text import read_toml
 CASE_KEYS = ("case", "dynamics", "skip_unsupported")  # the keys that say which grid
 TABLES = ("pmu", "scada", "transport", "assumed", "overrides", "loads")
 MAX_DURATION = 86_400.0  # s
+_Table = Mapping[str, object]
 
 AnyEvent = Annotated[
     Fault
@@ -56,7 +57,10 @@ AnyEvent = Annotated[
 
 
 class Scenario(Settings):
-    """The keys of a scenario file. Nested tables may be given as objects or as dicts."""
+    """The keys of a scenario file. Nested tables may be given as objects or as dicts.
+
+    >>> scenario = cosim.Scenario(case="ieee9", events=[cosim.Fault(bus=7, at=1.0, duration=0.08)])
+    """
 
     case: PathText
     dynamics: PathText | None = None
@@ -84,6 +88,36 @@ class Scenario(Settings):
 
     _file: Path | None = PrivateAttr(None)
     _name: str = PrivateAttr("")
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            case: str | Path,
+            dynamics: str | Path | None = ...,
+            skip_unsupported: bool = ...,
+            overrides: _Table | str | Path = ...,
+            outages: str | Sequence[str] = ...,
+            duration: float = ...,
+            seed: int = ...,
+            engine: str = ...,
+            ambient: float = ...,
+            announce_events: bool = ...,
+            stop_when_unstable: bool = ...,
+            reactive_limits: bool = ...,
+            loads: Loads | _Table = ...,
+            devices: Sequence[_Table] = ...,
+            events: Sequence[Event | _Table] = ...,
+            pmu: Pmu | _Table = ...,
+            scada: Scada | _Table | None = ...,
+            transport: Transport | _Table | None = ...,
+            corruptions: Sequence[Corruption | _Table] = ...,
+            assumed: Assumed | _Table = ...,
+            estimators: Sequence[Estimator | _Table] = ...,
+            controllers: Sequence[AnyController | _Table] = ...,
+            record: str | Sequence[str] = ...,
+        ) -> None: ...
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -19,6 +19,9 @@ class Simulation:
     """Iterate over it for one Step a frame, and call `apply` in between to act on the grid.
 
     `models` names Python files that define device models of your own.
+
+    >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
+    >>> speeds = [step.estimates["robust"]["gen2", "omega"] for step in cosim.Simulation(short)]
     """
 
     def __init__(
@@ -86,5 +89,9 @@ def run(
     seed: int | None = None,
     models: Sequence[str | Path] = (),
 ) -> Run:
-    """Run a Scenario, a scenario file or a bundled scenario to its end."""
+    """Run a Scenario, a scenario file or a bundled scenario to its end.
+
+    >>> cosim.run("ieee9-fault", engine="fast").status
+    'completed'
+    """
     return Simulation(scenario, engine=engine, seed=seed, models=models).run()

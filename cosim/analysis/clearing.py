@@ -150,6 +150,9 @@ def cct(
 
     A fault is survived if the rotor angles spread by less than 360° within `window` seconds of its start, and the
     voltage does not collapse.
+
+    >>> round(cosim.cct("ieee9", 7).seconds, 2)
+    0.19
     """
     grid = prepared(
         load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models, outages
@@ -176,7 +179,10 @@ def rank_faults(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """`cct` at every bus, the most critical first."""
+    """`cct` at every bus, the most critical first.
+
+    >>> table = cosim.rank_faults("smib")
+    """
     import pandas as pd
 
     grid = prepared(

@@ -180,8 +180,8 @@ def power_flow(
 ) -> PowerFlow:
     """The steady state that a run of this case starts from.
 
-    >>> round(cosim.power_flow("ieee9").buses.loc[5, "vm"], 3)
-    0.996
+    >>> round(cosim.power_flow("ieee9").losses, 2)
+    4.64
     """
     grid = _case(case, overrides, outages, reactive_limits, models)
     try:

@@ -77,7 +77,11 @@ def modes(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> Modes:
-    """The small-signal modes of a case. Loads are constant impedances unless `loads` or `constant_power` is given."""
+    """The small-signal modes of a case. Loads are constant impedances unless `loads` or `constant_power` is given.
+
+    >>> len(cosim.modes("ieee9").table.query("swing_share > 0.3 and frequency > 0.5"))
+    2
+    """
     if constant_power and loads:
         raise InputError("constant_power is short for loads = { power = 1 }. Give one of the two.")
     loads = loads_of({"power": 1.0} if constant_power else loads)

@@ -117,7 +117,12 @@ class StateSpace:
 def state_space(
     scenario: Scenario | str | Path, model: str = "grid", *, models: Sequence[str | Path] = ()
 ) -> StateSpace:
-    """The model that the scenario's estimators are given. The first of them on this `model` lends its tuning."""
+    """The model that the scenario's estimators are given. The first of them on this `model` lends its tuning.
+
+    >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
+    >>> space = cosim.state_space(short, "grid")
+    >>> predicted = space.h(space.f(space.x0))
+    """
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
     if (model := str(model).lower()) not in _FORMS:
         raise InputError(f"model: there is no state space for '{model}'. {suggest(model, _FORMS)}")

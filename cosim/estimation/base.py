@@ -84,6 +84,9 @@ class Estimate(GridState):
     `states` and `std` are (generator, state), `voltage` is a phasor a bus, and `flagged`, for an
     estimator that judges its data, marks the channels that it distrusts. `misfit` is, by generator,
     the squared innovation over its expected size.
+
+    >>> estimate = cosim.Estimate(cosim.load_case("ieee9"))
+    >>> estimate["gen2", "omega"] = 1.001
     """
 
     def __init__(self, case: Case) -> None:

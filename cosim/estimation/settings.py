@@ -79,7 +79,10 @@ def _switch_or_table(value: Any) -> Any:
 
 
 class Estimator(Settings):
-    """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`."""
+    """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`.
+
+    >>> estimator = cosim.Estimator(method="ukf", start_error={"delta": 0.05})
+    """
 
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
     method: NameOrCode = DEFAULT_METHOD

@@ -193,6 +193,9 @@ def compare(
 
     `estimators` enters more: your own classes, names of methods, or tables. `force` starts afresh.
     `bound` adds the posterior Cramér-Rao bound.
+
+    >>> spec = {"count": 6, "scenario": {"case": "ieee9", "duration": 1.0}}
+    >>> table = cosim.compare(spec, "scores", estimators=["ukf", "robust"], workers=1).table()
     """
     return build(
         plan(spec, estimators, models, bound), title_of(spec), Path(folder), workers, scheduler, force

@@ -70,7 +70,9 @@ def write_graph(sampler: Sampler, folder: Path) -> None:
 def load_graph(folder: str | Path) -> Graph:
     """The network in the shapes that PyTorch Geometric takes, with what is out in each run.
 
-    >>> cosim.load_graph("faults").edge_index.shape
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> index = cosim.make_dataset(spec, "runs")
+    >>> cosim.load_graph("runs").edge_index.shape
     (2, 9)
     """
     stored = Stored(folder)

@@ -202,6 +202,11 @@ def make_dataset(
     scheduler: str | None = None,
     models: Sequence[str | Path] = (),
 ) -> pd.DataFrame:
-    """Make a dataset in `folder`, or finish it, and return its index. By default there is a worker a core."""
+    """Make a dataset in `folder`, or finish it, and return its index. By default there is a worker a core.
+
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> cosim.make_dataset(spec, "runs")["stable"].tolist()
+    [True, True]
+    """
     loaded, code = spec_and_code(spec)
     return build(plan(loaded, models, code), Path(folder), workers, scheduler)

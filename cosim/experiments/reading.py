@@ -30,6 +30,11 @@ def open_dataset(folder: str | Path) -> xr.Dataset:
     """The whole dataset, read only as it is used. The index's columns are coordinates on `run`.
 
     A column named like a dimension or variable, such as `bus`, is called `run_bus` here.
+
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> index = cosim.make_dataset(spec, "runs")
+    >>> cosim.open_dataset("runs").vm.shape
+    (2, 11, 9)
     """
     stored = Stored(folder)
     index = stored.index().drop(columns="run")
@@ -78,7 +83,12 @@ def dataset_scenario(
     models: Sequence[str | Path] = (),
     code: Sequence[Callable[..., Any]] = (),
 ) -> Scenario:
-    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it."""
+    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it.
+
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> index = cosim.make_dataset(spec, "runs")
+    >>> run = cosim.run(cosim.dataset_scenario("runs", 1))
+    """
     stored = Stored(folder)
     spec, draw = stored.spec, int(run)
     if not 0 <= run < spec.count:

@@ -213,6 +213,12 @@ def load_windows(
     a label a frame. With `pad`, a window that an unstable run stopped in is kept, and ends in NaN.
     With `coordinates`, the windows are an xarray.DataArray that knows their run, time and channel names.
     A warning says how many runs give no window, and why.
+
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> index = cosim.make_dataset(spec, "runs")
+    >>> x, y = cosim.load_windows("runs", 5, label="stable", channels="bus*.vm")
+    >>> x.shape
+    (4, 5, 3)
     """
     cutter = _Cutter(
         folder, _Request(frames, label, split, channels, before_event, stride, align, coordinates, pad)
@@ -238,8 +244,10 @@ def iter_windows(
 ) -> Iterator[tuple[Any, Array]]:
     """What `load_windows` gives, a shard at a time. `part=(k, n)` takes every nth shard, for worker k of n.
 
-    >>> for x, y in cosim.iter_windows("faults", 10, label="stable"):
-    ...     model.partial_fit(x.reshape(len(x), -1), y, classes=[False, True])
+    >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
+    >>> index = cosim.make_dataset(spec, "runs")
+    >>> [len(y) for x, y in cosim.iter_windows("runs", 5)]
+    [4]
     """
     if (
         np.shape(part) != (2,)

@@ -85,7 +85,10 @@ _Rate = Annotated[Positive, AfterValidator(_often_enough)]
 
 
 class Pmu(Settings):
-    """A field PMU has defaults of its own for `noise` and `window`."""
+    """A field PMU has defaults of its own for `noise` and `window`.
+
+    >>> pmu = cosim.Pmu(model="field", rate=60, buses=[2, 6, 16])
+    """
 
     model: Literal["independent", "field"] = "independent"
     rate: Annotated[_Rate, Field(le=MAX_RATE)] = 50.0
@@ -146,7 +149,10 @@ def _specification(channels: Channels, pmu: tuple[Any, ...], scada: tuple[Any, .
 
 
 class Scada(Settings):
-    """A scan arrives in the first frame at or after each multiple of `period`."""
+    """A scan arrives in the first frame at or after each multiple of `period`.
+
+    >>> scada = cosim.Scada(period=2.0)
+    """
 
     period: Annotated[Positive, Field(ge=_LEAST_PERIOD)] = 1.0
     noise: Noise = Field(default=0.01, validate_default=True)  # type: ignore[assignment]

@@ -84,7 +84,10 @@ def _as_factors(values: Array, load: complex, part: str) -> Array:
 
 
 class LoadProfile(Variation):
-    """Loads follow the table in `file`, whose times count from `at`. `bus` and `part` say whose its `factor` is."""
+    """Loads follow the table in `file`, whose times count from `at`. `bus` and `part` say whose its `factor` is.
+
+    >>> profile = cosim.LoadProfile(file="load.csv", bus=5, at=0.0)
+    """
 
     type: Literal["load_profile"] = "load_profile"
     at: NonNegative | None = 0.0

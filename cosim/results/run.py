@@ -27,7 +27,12 @@ FILES = ("run.nc", "metrics.csv", "measurements.csv", "report.html")
 
 
 class Run:
-    """Everything that one run recorded. `data` is an xarray Dataset, laid out as run.nc is."""
+    """Everything that one run recorded. `data` is an xarray Dataset, laid out as run.nc is.
+
+    >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
+    >>> cosim.run(short).data.truth.sel(generator="gen2", state="omega").size
+    11
+    """
 
     def __init__(self, data: xr.Dataset) -> None:
         self.data = data
@@ -119,7 +124,12 @@ def outcome_in(folder: Path) -> str | None:
 
 
 def load(folder: str | Path) -> Run:
-    """Open a saved run, from its folder or its run.nc."""
+    """Open a saved run, from its folder or its run.nc.
+
+    >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
+    >>> cosim.load(cosim.run(short).save("out", report=False)).status
+    'completed'
+    """
     try:
         with SWAPPING:
             path = Path(folder) if Path(folder).is_file() else Path(folder, "run.nc")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +29,7 @@ def main() -> None:
         case="ieee9", duration=10 * SHORT, ambient=0.01, pmu={"rate": RATE}, estimators=[]
     )
     table = cosim.Simulation(scenario, engine="fast").run().data.measured.to_pandas().reset_index()
-    works = {
+    works: dict[str, Callable[..., object]] = {
         "read": partial(read_recording, case=load_case("ieee9")),
         "estimate": partial(cosim.estimate, case="ieee9"),
     }

@@ -55,7 +55,13 @@ def event(seed: int, site: int, **keys: Any) -> cosim.Run:
     """A fault at an instant, and of a length, that no frame marks."""
     random = stream(seed, "fault", str(site))
     fault = cosim.Fault(bus=site, at=1 + 0.02 * random.random(), duration=random.uniform(0.06, 0.1))
-    usual = {"case": "ieee39", "engine": "fast", "duration": 10.0, "estimators": [], "events": [fault]}
+    usual: dict[str, Any] = {
+        "case": "ieee39",
+        "engine": "fast",
+        "duration": 10.0,
+        "estimators": [],
+        "events": [fault],
+    }
     return cosim.run(cosim.Scenario(**usual | keys, seed=1000 * seed + site))
 
 

@@ -42,6 +42,7 @@ def smoothing(case: str, seed: int) -> Rows:
 def bad_pmu(case: str, seed: int) -> Rows:
     """All wrong, and one PMU in turn goes bad before the fault or after. `ratio` is to the error without it."""
     drawn = scenario(case, "all-wrong", seed)
+    assert isinstance(drawn.pmu.buses, tuple)
     turn, place = divmod(seed, len(drawn.pmu.buses))
     bus, start = drawn.pmu.buses[place], (0.5, 2.0)[turn % 2]
     every, sizes = [f"bus{bus}.*", f"line{bus}-*"], [f"bus{bus}.vm", f"line{bus}-*.im"]
@@ -75,7 +76,7 @@ def damping(case: str, seed: int) -> Rows:
 def inverters(_: str, seed: int) -> Rows:
     """On ieee39-inverters: the worst inverter's error in the second after the clearing, as a share of its rating."""
     drawn = scenario("ieee39-inverters", "exact", seed, duration=2.5)
-    case, cleared = cosim.load_case(drawn.case), drawn.events[1].at
+    case, cleared = cosim.load_case(drawn.case), drawn.events[1].at or 0.0
     names = [
         f"{name}.{part}" for name in np.array(case.generators)[case.is_inverter] for part in ("pe", "qe")
     ]

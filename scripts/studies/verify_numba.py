@@ -33,7 +33,7 @@ Results = dict[str, Array]
 
 def run(case: str, bus: int, **keys: Any) -> Results:
     fault = cosim.Fault(bus=bus, at=0.05, duration=0.04, reactance=0.02)
-    usual = {"engine": "fast", "duration": 0.2, "events": [fault], "estimators": []}
+    usual: dict[str, Any] = {"engine": "fast", "duration": 0.2, "events": [fault], "estimators": []}
     data = cosim.run(cosim.Scenario(case=case, **usual | keys)).data
     if not keys.get("estimators"):
         return {"truth": data.truth.values}
@@ -68,7 +68,11 @@ def demo(engine: str, duration: float) -> Results:
 def calibration() -> Results:
     Path("unit.toml").write_text('kind = "hydro"\nmva = 250\nkv = 15\n', encoding="utf-8")
     fault = cosim.Fault(bus=1, at=0.5, duration=0.08, reactance=0.05)
-    keys = {"events": [fault], "overrides": {"gen1.H": {"factor": 1.2}}, "pmu": {"noise": 0.0002}}
+    keys: dict[str, Any] = {
+        "events": [fault],
+        "overrides": {"gen1.H": {"factor": 1.2}},
+        "pmu": {"noise": 0.0002},
+    }
     scenario = cosim.Scenario(case="unit.toml", engine="fast", duration=1.5, estimators=[], **keys)
     measured = cosim.run(scenario).data.measured.to_pandas()[["bus1.vm", "bus1.va", "gen1.p", "gen1.q"]]
     table = cosim.calibrate(measured, "unit.toml", fit=["H"]).parameters

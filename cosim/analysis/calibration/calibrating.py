@@ -109,6 +109,10 @@ def calibrate(
     Recordings in `hold_out` only check the result. `fit` names the parameters to fit, in place of those that the
     events tell apart, and `fix` those that are known. `validate` fits none. `parameter_std` is how far the given
     values are doubted. `start` and `end` are in the recordings' seconds.
+
+    >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
+    >>> recording = cosim.run(scenario).data.measured.to_pandas()
+    >>> checked = cosim.calibrate(recording, "ieee9", generator="gen2", validate=True)
     """
     if parameter_std is not None and not 0 < parameter_std <= 1:
         raise InputError(

@@ -106,6 +106,10 @@ class Calibration:
     """`parameters`, `residuals` and `playback` are tables. `verdicts` has a sentence for each generator.
 
     `status` is the worst generator's. `overrides` has those given, and those of each fit that did not fail.
+
+    >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
+    >>> recording = cosim.run(scenario).data.measured.to_pandas()
+    >>> fitted = cosim.calibrate(recording, "ieee9", generator="gen2", fit="H").parameters.query("fitted")
     """
 
     def __init__(

@@ -108,6 +108,9 @@ def place(
     Every method takes `existing` and `forbidden`. `observability` takes `zero_injection` and
     `redundant`, `critical` takes `meters`, and `pca` and `estimation` need `count`. If the least count cannot be
     proved in two minutes, the result is the best placement found, with a warning; `at_least` is the proved bound.
+
+    >>> len(cosim.place("ieee39").buses)
+    13
     """
     keys: dict[str, Any] = {"method": method, **options}
     return choose(load_case(case, skip_unsupported=method not in COUNTED, outages=outages), Placement(**keys))
@@ -120,6 +123,8 @@ def expected_error(
 
     It holds for field PMUs, parameters that are 10% off but for Xq, and loads and a dispatch that are 5% off.
     `buses` takes the same forms as in a scenario.
+
+    >>> errors = cosim.expected_error("ieee39", [2, 6, 16, 29])
     """
     from cosim.analysis.placement.expected import expectation
 

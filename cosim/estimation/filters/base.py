@@ -12,6 +12,11 @@ from cosim.common.types import Array
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
+    """A state's mean (batch, n) and covariance (batch, n, n), as a filter of your own takes and returns them.
+
+    >>> belief = cosim.Gaussian(np.zeros((1, 2)), np.eye(2)[None])
+    """
+
     mean: Array  # (batch, n)
     covariance: Array  # (batch, n, n)
 

@@ -38,6 +38,9 @@ class PcaFilter:
     `noise` is each channel's standard deviation; left out, one figure for all is taken from the history.
     `angles` marks channels in radians, which may wrap and turn together. `phasors` numbers the PMU phasor
     that each channel comes from, with 0 for other meters. NaN is a missing sample.
+
+    >>> random = np.random.default_rng(0)
+    >>> prefilter = cosim.PcaFilter(random.normal(size=(200, 1)) + 0.01 * random.normal(size=(200, 3)))
     """
 
     def __init__(

@@ -67,7 +67,10 @@ class _SetPoint(GeneratorEvent):
 
 
 class StabilisingSignal(_SetPoint):
-    """Vs, added to the voltage regulator's input. It is limited to ±0.1 pu."""
+    """Vs, added to the voltage regulator's input. It is limited to ±0.1 pu.
+
+    >>> command = cosim.StabilisingSignal(bus=2, value=-0.02)
+    """
 
     type: Literal["stabilising_signal"] = "stabilising_signal"
     _field: ClassVar[str] = "stabilising"
@@ -77,7 +80,10 @@ class StabilisingSignal(_SetPoint):
 
 
 class VoltageSetpoint(_SetPoint):
-    """Vref becomes its initial value plus `value`, which is limited to ±0.2 pu."""
+    """Vref becomes its initial value plus `value`, which is limited to ±0.2 pu.
+
+    >>> command = cosim.VoltageSetpoint(bus=2, value=0.01)
+    """
 
     type: Literal["voltage_setpoint"] = "voltage_setpoint"
     _field: ClassVar[str] = "voltage_change"
@@ -87,7 +93,10 @@ class VoltageSetpoint(_SetPoint):
 
 
 class PowerSetpoint(_SetPoint):
-    """The unit delivers `value` more at the nominal speed, in pu on 100 MVA. It is limited to the unit's rating."""
+    """The unit delivers `value` more at the nominal speed, in pu on 100 MVA. It is limited to the unit's rating.
+
+    >>> command = cosim.PowerSetpoint(bus=2, value=0.1)
+    """
 
     type: Literal["power_setpoint"] = "power_setpoint"
     _field: ClassVar[str] = "power_change"
@@ -98,7 +107,10 @@ class PowerSetpoint(_SetPoint):
 
 
 class LoadShed(Event):
-    """Disconnect a fraction of the present load at a bus, or with no bus at all of them."""
+    """Disconnect a fraction of the present load at a bus, or with no bus at all of them.
+
+    >>> shedding = cosim.LoadShed(bus=5, fraction=0.1)
+    """
 
     type: Literal["load_shed"] = "load_shed"
     fraction: Annotated[Number, Field(ge=0, le=1)]

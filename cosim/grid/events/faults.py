@@ -29,6 +29,8 @@ class Fault(Event):
     """At `bus`, or at `position` along `line` from the first bus named. Impedances are in pu on 100 MVA.
 
     With `trip` the line opens as the fault is cleared, and closes again `reclose` seconds later if that is given.
+
+    >>> fault = cosim.Fault(line="5-7", position=0.2, at=1.0, duration=0.08, trip=True)
     """
 
     type: Literal["fault"] = "fault"

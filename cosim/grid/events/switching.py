@@ -71,14 +71,20 @@ class _LineEvent(Event):
 
 
 class LineTrip(_LineEvent):
-    """Open a line or transformer, named like "15-16", at both ends."""
+    """Open a line or transformer, named like "15-16", at both ends.
+
+    >>> trip = cosim.LineTrip(line="7-8", circuit=2, at=1.0)
+    """
 
     type: Literal["line_trip"] = "line_trip"
     _closes: ClassVar[bool] = False
 
 
 class LineClose(_LineEvent):
-    """Close a line or transformer at both ends."""
+    """Close a line or transformer at both ends.
+
+    >>> closing = cosim.LineClose(line="15-16", at=2.0)
+    """
 
     type: Literal["line_close"] = "line_close"
     _closes: ClassVar[bool] = True
@@ -97,7 +103,10 @@ class GeneratorEvent(Event):
 
 
 class GeneratorTrip(GeneratorEvent):
-    """Disconnect a generator for the rest of the run."""
+    """Disconnect a generator for the rest of the run.
+
+    >>> trip = cosim.GeneratorTrip(bus=3, at=1.0)
+    """
 
     type: Literal["generator_trip"] = "generator_trip"
 
@@ -109,7 +118,10 @@ class GeneratorTrip(GeneratorEvent):
 
 
 class LoadStep(Event):
-    """Multiply the present load at a bus by `factor`: its P, its Q or both."""
+    """Multiply the present load at a bus by `factor`: its P, its Q or both.
+
+    >>> step = cosim.LoadStep(bus=5, factor=1.2, at=1.0)
+    """
 
     type: Literal["load_step"] = "load_step"
     bus: Whole

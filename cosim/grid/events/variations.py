@@ -90,7 +90,10 @@ class Polyline:
 
 
 class LoadRamp(Variation):
-    """Multiply the load at a bus, or with no bus at all of them, by `factor`, steadily over `duration`."""
+    """Multiply the load at a bus, or with no bus at all of them, by `factor`, steadily over `duration`.
+
+    >>> ramp = cosim.LoadRamp(factor=1.1, at=1.0, duration=20.0)
+    """
 
     type: Literal["load_ramp"] = "load_ramp"
     bus: Whole | None = None
@@ -123,6 +126,8 @@ class Oscillation(Variation):
     """A forced oscillation of a set-point or a load, for `duration` or to the end of the run.
 
     `amplitude` is in pu of power on 100 MVA for a governor, in pu of voltage for an exciter, and a share of a load.
+
+    >>> forcing = cosim.Oscillation(device="governor", bus=2, frequency=0.6, amplitude=0.01, at=1.0)
     """
 
     type: Literal["oscillation"] = "oscillation"

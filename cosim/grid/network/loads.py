@@ -31,7 +31,10 @@ class Shares(Settings):
 
 
 class Loads(Shares):
-    """The shares of P, and of Q unless `q` has its own. Below `low_voltage`, in pu, a load is an impedance."""
+    """The shares of P, and of Q unless `q` has its own. Below `low_voltage`, in pu, a load is an impedance.
+
+    >>> loads = cosim.Loads(power=0.3, motor=0.2)
+    """
 
     q: Shares | None = None
     low_voltage: Annotated[Number, Field(ge=0.3, le=0.95)] = 0.7

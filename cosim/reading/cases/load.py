@@ -56,6 +56,9 @@ def load_case(
     `dynamics` is the DYR file of a RAW file. `skip_unsupported` leaves out models that cannot be simulated.
     `models` names Python files that define models of your own. `devices` are tables as in a scenario,
     and `outages` names the branches and generators that are out of service.
+
+    >>> cosim.load_case("ieee9", outages=["gen3"]).generators
+    ('gen1', 'gen2')
     """
     if dynamics and (isinstance(case, Case) or Path(case).suffix.lower() != ".raw"):
         raise InputError(

@@ -1,0 +1,52 @@
+"""The public names, for editors and type checkers. The package imports each from here when it is first used."""
+
+from .analysis.calibration.calibrating import calibrate as calibrate
+from .analysis.calibration.result import Calibration as Calibration
+from .analysis.clearing import cct as cct
+from .analysis.clearing import rank_faults as rank_faults
+from .analysis.flow import power_flow as power_flow
+from .analysis.flow import pv_curve as pv_curve
+from .analysis.linear_model import linearise as linearise
+from .analysis.modes import modes as modes
+from .analysis.placement.sites import expected_error as expected_error
+from .analysis.placement.sites import place as place
+from .analysis.state_space import state_space as state_space
+from .assumed import Assumed as Assumed
+from .environment import GridEnv as GridEnv
+from .errors import ComputationError as ComputationError
+from .errors import InputError as InputError
+from .estimating import estimate as estimate
+from .estimation.base import Estimate as Estimate
+from .estimation.filters.base import Gaussian as Gaussian
+from .estimation.scada.pca import PcaFilter as PcaFilter
+from .estimation.settings import Estimator as Estimator
+from .experiments.comparing import compare as compare
+from .experiments.graph import load_graph as load_graph
+from .experiments.making import make_dataset as make_dataset
+from .experiments.reading import dataset_scenario as dataset_scenario
+from .experiments.reading import open_dataset as open_dataset
+from .experiments.windows import iter_windows as iter_windows
+from .experiments.windows import load_windows as load_windows
+from .grid.events.commands import LoadShed as LoadShed
+from .grid.events.commands import PowerSetpoint as PowerSetpoint
+from .grid.events.commands import StabilisingSignal as StabilisingSignal
+from .grid.events.commands import VoltageSetpoint as VoltageSetpoint
+from .grid.events.faults import Fault as Fault
+from .grid.events.switching import GeneratorTrip as GeneratorTrip
+from .grid.events.switching import LineClose as LineClose
+from .grid.events.switching import LineTrip as LineTrip
+from .grid.events.switching import LoadStep as LoadStep
+from .grid.events.variations import LoadRamp as LoadRamp
+from .grid.events.variations import Oscillation as Oscillation
+from .grid.network.loads import Loads as Loads
+from .pmu.settings import Pmu as Pmu
+from .pmu.settings import Scada as Scada
+from .reading.cases.load import load_case as load_case
+from .reading.profiles import LoadProfile as LoadProfile
+from .results.run import Run as Run
+from .results.run import load as load
+from .scenario import Scenario as Scenario
+from .simulation import Simulation as Simulation
+from .simulation import run as run
+
+__version__: str
