@@ -9,7 +9,7 @@ from cosim.control.base import Wiring, address
 from cosim.control.settings import Agc
 from cosim.devices.roles import GOVERNOR
 from cosim.devices.states import OMEGA
-from cosim.errors import InputError, at, listing
+from cosim.errors import InputError, at, listing, suggest
 from cosim.estimation.base import Estimate
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.commands import PowerSetpoint, commanded_unit, obeys
@@ -81,7 +81,9 @@ class GenerationControl:
         )
         given = self._settings.bias
         if isinstance(given, dict) and (unknown := set(given) - set(names)):
-            raise InputError(f"bias: there is no area '{min(unknown)}'. They are {listing(names)}.")
+            raise InputError(
+                f"bias: there is no area '{min(unknown)}'. {suggest(min(unknown), self._settings.areas)}".strip()
+            )
         stated = np.array([(given.get(name) if isinstance(given, dict) else given) for name in names], float)
         return np.where(np.isnan(stated), natural, stated * case.frequency / BASE_MVA)
 

@@ -146,6 +146,13 @@ def weights(spec: Spec, index: pd.DataFrame, tallies: Sequence[Tally]) -> pd.Ser
     return groups.map(drawn / drawn.sum() / kept.value_counts(normalize=True)).fillna(0.0)
 
 
+def keeps_every_group(spec: Spec, tallies: Sequence[Tally]) -> bool:
+    sizes = np.bincount(_targets(spec.count, tuple(shares(spec).values())), minlength=len(shares(spec)))
+    return all(
+        size or not drawn_in_all(tallies)[group] for group, size in zip(shares(spec), sizes, strict=True)
+    )
+
+
 def summary(kept: int, tallies: Sequence[Tally]) -> str:
     drawn = drawn_in_all(tallies)
     parts = (

@@ -59,10 +59,10 @@ def cautions(stored: Stored, index: pd.DataFrame) -> list[str]:
     if cause := stored.manifest.get("stopped"):
         found.append(f"It stopped early, and is not balanced: {cause}")
     if tallies := stored.tallies():
-        weight = spec._column("weight")
-        found.append(
-            f"{balancing.summary(len(index), tallies)} Weigh each by `{weight}` to get those rates back."
-        )
+        advice = f"Weigh each by `{spec._column('weight')}` to get those rates back."
+        if not balancing.keeps_every_group(spec, tallies):
+            advice = "One kind was not kept at all, so no weight gives those rates back."
+        found.append(f"{balancing.summary(len(index), tallies)} {advice}")
     if (decided := spec._column("decided")) in index and (count := int((~index[decided]).sum())):
         found.append(
             f"{count:,} runs are labelled stable but end too soon to tell. `{decided}` is false for them."

@@ -31,7 +31,7 @@ from cosim.experiments.folder import (
 from cosim.experiments.graph import GRAPH, write_graph
 from cosim.experiments.own_code import Code, code_digest, described, named, with_code
 from cosim.experiments.provenance import Provenance
-from cosim.experiments.sampling import Sampler, outages_vary
+from cosim.experiments.sampling import Sampler
 from cosim.experiments.shards import Job, make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
 from cosim.loop import Loop
@@ -94,7 +94,7 @@ def plan(spec: Spec, models: Sequence[str | Path] = (), code: Code | None = None
     trial = jobs.rehearsals(spec, lambda run: loop_of(Scenario(**with_code(sampler.sample(run).keys, code))))[
         -1
     ]
-    if outages_vary(spec):  # the dataset has the whole grid's channels
+    if sampler.outages_vary:  # the dataset has the whole grid's channels
         trial = loop_of(trial.scenario.replace(outages=(), events=()))
     scenario = trial.scenario
     time = np.arange(frame_count(scenario)) / scenario.pmu.rate

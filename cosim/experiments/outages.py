@@ -13,7 +13,7 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.experiments.spec import Variable
 from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.outages import names_of, with_outages
+from cosim.grid.equipment.outages import branch_called, names_of, with_outages
 from cosim.scenario import CASE_KEYS, Scenario, as_in
 from cosim.timeline import Timeline
 
@@ -69,6 +69,20 @@ def _opened(case: Case, scenario: Scenario) -> list[int]:
     return [case.network.branch_index(event["line"], event["circuit"]) for event in lines]
 
 
+def _spellings(case: Case, name: str) -> tuple[str, ...]:
+    """As channels have it."""
+    branch = branch_called(case.network, name)
+    return (name,) if branch is None else tuple(f"line{own}" for own in case.network.branch_names[branch])
+
+
+def _named(keys: dict[str, Any]) -> set[str]:
+    """The generators and lines that corruptions, estimators, controllers and the like name."""
+    text = repr([value for key, value in keys.items() if key not in _OF_THE_GRID])
+    listed = (table.get("buses") for table in keys.get("controllers", ()) if isinstance(table, dict))
+    commanded = {f"gen{bus}" for buses in listed if isinstance(buses, list | tuple) for bus in buses}
+    return commanded | set(re.findall(r"\b(?:gen\d+|line\d+-\d+)(?:_\d+)?\b", text))
+
+
 def has_power_flow(keys: dict[str, Any], case: Case, models: Sequence[str | Path]) -> bool:
     """With nothing out."""
     try:
@@ -85,10 +99,11 @@ def require_bearable(keys: dict[str, Any], case: Case, models: Sequence[str | Pa
     A line that it opens may split the grid only if it would with nothing out.
     """
     scenario = Scenario(**{key: keys[key] for key in _OF_THE_GRID if key in keys})
-    named = repr([value for key, value in keys.items() if key not in _OF_THE_GRID])
-    for name in names_of(scenario.outages):
-        if name.startswith("gen") and re.search(rf"\b{re.escape(name)}\b", named):
-            raise InputError(f"the scenario needs {name}.")
+    spellings = [_spellings(case, name) for name in names_of(scenario.outages)]
+    if len(set(spellings)) < len(spellings):
+        raise InputError("it is out already.")
+    for name in _named(keys) & {name for own in spellings for name in own}:
+        raise InputError(f"the scenario needs {name}.")
     smaller = as_in(scenario, case, models)
     Timeline(smaller, scenario.events, False, scenario.duration)
     if opened := _opened(case, scenario):

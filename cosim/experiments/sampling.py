@@ -122,7 +122,7 @@ def happenings(spec: Spec, row: dict[str, Any]) -> list[Any]:
     return [*(list(map(_as_read, tables)) for tables in lists), pmu]
 
 
-def outages_vary(spec: Spec) -> bool:
+def _outages_vary(spec: Spec) -> bool:
     listed = [merged(spec.scenario, kind.scenario).get("outages") for kind in spec.classes]
     return bool(references(listed)) or any(own != listed[0] for own in listed)
 
@@ -134,6 +134,7 @@ class Sampler:
         self, spec: Spec, case: Case, cases: dict[str, Case] | None = None, models: Sequence[str | Path] = ()
     ) -> None:
         self.spec, self.case, self._models = spec, case, models
+        self.outages_vary = _outages_vary(spec)
         self._source = ("training",) * bool(spec.training)
         self.cases = {kind.name: case for kind in spec.classes} | (cases or {})
         self._apiece: dict[tuple[str, str, bool, str], dict[str, str]] = {}
@@ -203,7 +204,7 @@ class Sampler:
         meters: dict[str, Any] = {"pmu": {"buses": pmu.get("buses")}} | (
             {"scada": {"channels": scada["channels"]}} if "channels" in scada else {}
         )
-        if outages_vary(self.spec) and "buses" in pmu and not references(meters):
+        if self.outages_vary and "buses" in pmu and not references(meters):
             buses = pmu_buses(Scenario(case=template["case"], **meters), self.cases[kind.name])
             template["pmu"] = pmu | {"buses": buses if isinstance(buses, str) else list(buses)}
         return template

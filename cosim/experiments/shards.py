@@ -111,9 +111,9 @@ def _set_up(job: Job, draw: int, row: Row) -> Loop | None:
             [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
         )
         case = as_in(scenario, job.sampler.case, job.models)
-        if case.outages:
-            row[job.sampler.spec._column("outages")] = ",".join(
-                sorted(outage.name for outage in case.outages)
+        if case.outages or job.sampler.outages_vary:
+            row[job.sampler.spec._column("outages")] = (
+                ",".join(sorted(outage.name for outage in case.outages)) or "none"
             )
         loop = Loop(scenario, case, models=job.models)
         _places(loop, job)

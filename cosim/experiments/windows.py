@@ -61,6 +61,12 @@ class _Request:
     coordinates: bool
     pad: bool
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.label, str):
+            raise InputError(f"label: one name is needed, not {self.label!r:.60}.")
+        if self.pad not in (True, False):
+            raise InputError(f"pad: True or False is needed, not {self.pad!r:.60}.")
+
     def check(self, most: int) -> None:
         for key in ("frames", "before_event", "stride"):
             if (count := getattr(self, key)) is not None and not isinstance(count, Integral):
@@ -98,7 +104,7 @@ def _shard(path: Path) -> Iterator[netCDF4.Dataset]:
 class _Cutter:
     def __init__(self, folder: str | Path, asked: _Request) -> None:
         self.stored, self._asked, self.left_out = (stored := Stored(folder)), asked, Counter[str]()
-        column: str | None = str(asked.label).removeprefix("run_")
+        column: str | None = asked.label.removeprefix("run_")
         self._index = index = stored.index([asked.label, str(column)]).set_index("run", drop=False)
         with _shard(next(iter(stored.paths.values()))) as file:
             self._time, self._frequency = file["time"][:], getattr(file, "frequency", None)

@@ -120,6 +120,16 @@ def test_several_outages_and_a_line_that_opens_leave_one_grid():
         assert len(gone) == 4 and len(grid) == 39 and nx.is_connected(grid)
 
 
+def test_an_outage_is_nothing_that_is_out_already_or_that_the_run_needs():
+    forged = {"type": "scale", "channels": ["line5-4.im"], "factor": 1.2}
+    scenario = {"case": "ieee9", "outages": ["gen3", "$out"], "corruptions": [forged]}
+    scenario["controllers"] = [{"type": "agc", "buses": [2]}]
+    spec = load_spec({"count": 40, "draw": {"out": {"choice": "outages"}}, "scenario": scenario})
+    sampler = Sampler(spec, spec._case())
+    drawn = {sampler.sample(run).values["out"] for run in range(spec.count)}
+    assert len(drawn) >= 3 and not drawn & {"gen3", "gen2", "4-5"}
+
+
 def test_a_balance_has_its_share_and_its_weights_give_the_rate_back(balanced):
     folder, index = balanced
     assert index.stable.mean() == 0.5 and index.weight.mean() == pytest.approx(1)

@@ -22,6 +22,7 @@ EACH_DROP = (
     0.02  # and of a voltage's gain, which takes in the error of the drop across the unit's transformer
 )
 GAIN_DRIFT = 1e-4  # in √s
+_ANCHOR = 20.0  # s in which a gain that the relations do not show goes back to its prior
 RECALL = 0.6  # s for which a drift may have gone unnoticed
 _RELINEARISED = 0.2  # the error in a load at which the circuit is made again
 
@@ -104,6 +105,7 @@ class Balance:
     def __init__(self, case: Case, firsts: Channels, load_drift: float, drop_std: float) -> None:
         self._case, self._firsts, self.network = case, firsts, case.network
         self._gain_std = np.where(np.isin(firsts.quantity, ("vm", "vr")), drop_std, EACH_GAIN)
+        self._pull = 1 / (_ANCHOR * self._gain_std**2)
         self.loads = np.flatnonzero(case.initial.load_admittance)
         self._count = len(self.loads)
         self.connect(case.network.closed, case.initial.load_admittance)
@@ -142,6 +144,9 @@ class Balance:
         while self._past and self._past[0][0] < self._age - RECALL:
             self._past.popleft()
         _widen(self._covariance, self._drift, self._widest, self._count, seconds, drift_factor)
+        # Over hours the least bias would carry such a gain anywhere. One that they do show is hardly moved.
+        pull = self._mean[self._count :] * self._pull
+        self._mean = self._mean - self._covariance[:, self._count :] @ pull * min(seconds, 1.0)
 
     def unlearn(self, drift_factor: float) -> None:
         """Go back to before a slow drift, part of which has been taken for a change in the loads."""
