@@ -16,11 +16,12 @@ import cosim
 from cosim.experiments.spec import load_spec
 
 CASES = ("ieee39", "ieee68")
-_READ = """import cosim, resource, sys
+_READ = """import cosim, sys
+peak = lambda: open("/proc/self/status").read().split("VmHWM:")[1].split()[0]
 for _ in cosim.iter_windows(sys.argv[1], 50, label="stable"): pass
-streamed = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+streamed = peak()
 cosim.load_windows(sys.argv[1], 10, label="stable", before_event=1, channels="bus*.vm")
-print(streamed, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"""
+print(streamed, peak())"""
 
 
 def spec_of(case: str, **changes: Any) -> dict[str, Any]:
@@ -72,7 +73,7 @@ def model() -> None:
 
 
 def memory() -> None:
-    """The peak of a fresh process."""
+    """The peak of a fresh process, on Linux. `getrusage` would give it that of its parent."""
     for count in (1000, 10_000):
         cosim.make_dataset(spec_of("ieee39", count=count, balance=None), folder := f"runs-{count}")
         peaks = subprocess.check_output([sys.executable, "-c", _READ, folder]).split()

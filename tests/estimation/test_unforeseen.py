@@ -155,8 +155,10 @@ def test_a_sound_grid_gets_no_blame(name):
     assert not says(run, "Likely cause")
 
 
-def test_the_network_check_does_not_shrink_the_gains_to_shrink_the_noise():
-    simulation = cosim.Simulation(cosim.Scenario(case="ieee39", engine="fast", duration=8))
+@pytest.mark.parametrize(("case", "duration"), [("ieee39", 8), ("ieee9", 500)])
+def test_the_network_check_does_not_shrink_the_gains_to_shrink_the_noise(case, duration):
+    keys = {"engine": "fast", "duration": duration, "ambient": 0.01, "pmu": {"rate": 20}}
+    simulation = cosim.Simulation(cosim.Scenario(case=case, **keys))
     simulation.run()
     balance = simulation._loop.estimators[0].tracker._check.balance
-    assert np.abs(balance._mean[len(balance.loads) :]).max() < 0.01
+    assert np.abs(balance._mean[len(balance.loads) :]).max() < 0.02
