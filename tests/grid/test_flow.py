@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -188,3 +189,11 @@ def test_a_line_that_is_out_can_be_closed_and_the_assumed_case_shares_the_outage
 def test_mistakes(keys, message):
     with pytest.raises(cosim.InputError, match=message):
         simulate(**keys)
+
+
+def test_a_file_is_read_once_and_again_when_it_changes(tmp_path):
+    path = two_buses(tmp_path)
+    first, stamp = cosim.load_case(path), path.stat()
+    assert cosim.load_case(path).initial is first.initial
+    os.utime(two_buses(tmp_path, p=150), ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
+    assert cosim.power_flow(path).buses.p_load_mw[2] == 150

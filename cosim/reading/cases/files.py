@@ -16,14 +16,15 @@ from cosim.reading.cases.raw import read_raw
 from cosim.reading.cases.unit_file import read_unit
 
 
+def dynamics_beside(path: Path) -> Path | None:
+    name = f"{path.stem}.dyr".lower()
+    return min((file for file in path.parent.iterdir() if file.name.lower() == name), default=None)
+
+
 def _psse(path: Path, dynamics: Path | None, models: dict[str, Model]) -> Draft:
     draft = read_raw(path)
-    if dynamics is None:
-        twins = (
-            file for file in sorted(path.parent.iterdir()) if file.name.lower() == f"{path.stem}.dyr".lower()
-        )
-        if dynamics := next(twins, None):
-            draft.notes.append(f"No dynamics file was named, so {dynamics.name} is used.")
+    if dynamics is None and (dynamics := dynamics_beside(path)):
+        draft.notes.append(f"No dynamics file was named, so {dynamics.name} is used.")
     if dynamics:
         read_dyr(dynamics, draft, models)
     return draft

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from cosim.common.digests import file_digest
 from cosim.common.paths import bundled_cases
 from cosim.devices.library import available
 from cosim.errors import InputError, suggest
@@ -17,7 +18,7 @@ from cosim.grid.equipment.outages import with_outages
 from cosim.grid.equipment.overrides import Overrides, checked, flattened, of_the_network, with_overrides
 from cosim.grid.network.loads import Loads
 from cosim.reading.cases.added import with_devices
-from cosim.reading.cases.files import read_file
+from cosim.reading.cases.files import dynamics_beside, read_file
 from cosim.reading.cases.tables import read_case
 from cosim.reading.text import read_toml
 
@@ -26,6 +27,18 @@ from cosim.reading.text import read_toml
 def _bundled(name: str) -> Case | None:
     folder = bundled_cases().get(name)
     return read_case(folder) if folder else None
+
+
+@lru_cache(maxsize=4)
+def _remembered(path: Path, dynamics: Path | None, skip_unsupported: bool, _: object) -> Case:
+    """A case keeps its power flow and its start, so those are not worked out again either."""
+    return read_file(path, dynamics, skip_unsupported, available())
+
+
+def _contents(path: Path, dynamics: Path | None) -> object:
+    """What a RAW or MATPOWER case is read from. A file's times can miss a quick edit, so this goes by its bytes."""
+    files = filter(None, (path, dynamics or dynamics_beside(path)))
+    return tuple((file.resolve(), file_digest(file)) for file in files)
 
 
 def read_overrides(source: Any) -> Any:
@@ -105,6 +118,8 @@ def _find(
     path = Path(case)
     if path.is_dir():
         return read_case(path, models)
+    if path.suffix.lower() in (".raw", ".m") and path.is_file() and not files:
+        return _remembered(path, dynamics, skip_unsupported, _contents(path, dynamics))
     if path.is_file() or path.suffix.lower() in (".raw", ".m", ".json", ".toml"):
         return read_file(path, dynamics, skip_unsupported, models)
     raise InputError(
