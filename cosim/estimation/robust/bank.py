@@ -16,7 +16,7 @@ from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
 from cosim.estimation.robust.correction import WIDEST_THETA_STD, correct, standard_score
-from cosim.estimation.robust.fault_modes import NO_FAULT, PSEUDO, STEADY, UNKNOWN_EFD, UNKNOWN_TM
+from cosim.estimation.robust.fault_modes import INPUTS_MOVE, NO_FAULT, PSEUDO, STEADY, UNKNOWN_EFD, UNKNOWN_TM
 from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, row_length, view
 from cosim.estimation.robust.measurement import linearise, rows_view, under_mode
 from cosim.estimation.robust.prediction import free_input, predict
@@ -70,7 +70,7 @@ def _grow(s: Setting, k: int, parent: int, tree: Tree, n: int, p: int, scratch: 
     branching.expect(s, k, mode, smooth, true, rows, scratch)
     density, squares = branching.judge(s, k, mode, False, rows, scratch)
     if not branching.may_branch(s, k, track, squares):
-        branch = tree.branches[NO_FAULT]
+        branch = tree.branches[track.mode]
         if track.score + density > branch.score:
             branch.score, branch.misfit, branch.parent, branch.transition = (
                 track.score + density,
@@ -120,6 +120,15 @@ def _drop_the_lost(tree: Tree, n: int, p: int, margin: float) -> None:
                     held = max(held, branch.score)
                 elif turn and held > -math.inf:
                     branch.score = -math.inf
+
+
+@inlined
+def _drop_idle_inputs(s: Setting, branches: Array) -> None:
+    """An unknown input that has gained nothing since it began would only linger. It can begin again."""
+    least = branches[_best(branches)].score - INPUTS_MOVE
+    for index in range(len(branches)):
+        if branches[index].score < least and UNKNOWN_EFD <= s.modes[index].kind <= UNKNOWN_TM:
+            branches[index].score = -math.inf
 
 
 @leaf
@@ -249,6 +258,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
             copy(tree.priors[parent, SMOOTH][: row_length(n, p)], banks.rows[k, parent])
             _grow(s, k, parent, tree, n, p, scratch)
         _drop_the_lost(tree, n, p, s.constants.margin)
+        _drop_idle_inputs(s, tree.branches)
         _prune(s, k, tree, banks, n, p, scratch)
         if machine.hypotheses:
             _combine(s, k, banks, n, p, out, scratch)

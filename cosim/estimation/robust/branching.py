@@ -13,7 +13,7 @@ from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.models.slots import DELTA, EQ1
 from cosim.estimation.models.terminals import IA, IM, VA, VM, to_rotor
-from cosim.estimation.robust.fault_modes import DRIFTING, NO_FAULT, PSEUDO, STEADY
+from cosim.estimation.robust.fault_modes import DRIFTING, NO_FAULT, PSEUDO, STEADY, UNKNOWN_EFD, UNKNOWN_TM
 from cosim.estimation.robust.hypothesis import COLOUR, DRIFT, ERROR, SLOTS, Hypothesis, forget
 from cosim.estimation.robust.measurement import Rows, expected_spread, likelihood, under_mode
 from cosim.estimation.robust.prediction import CURRENT, add_jump
@@ -269,7 +269,9 @@ def note_gaps(s: Setting, k: int, track: Any) -> None:
 @inlined
 def may_branch(s: Setting, k: int, track: Any, squares: float) -> bool:
     """Whether any mode but its own could come near. Mostly none can, and the bank is one filter."""
-    has_pseudo = s.machines[k].pseudo_std[0] > 0
+    has_pseudo, mode = s.machines[k].pseudo_std[0] > 0, s.modes[track.mode]
+    if track.score < 0 and UNKNOWN_EFD <= mode.kind <= UNKNOWN_TM and not mode.has_outlier:
+        return not squares < s.constants.surprise  # while it trails, the leader tries the others
     return (
         track.mode != NO_FAULT
         or has_pseudo

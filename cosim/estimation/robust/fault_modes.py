@@ -41,7 +41,7 @@ _FAULTS = (
 )
 _OUTLIERS = ((), *_PARTS, *_PHASORS, (VM, VA, IM, IA))
 
-_ERROR_BEGINS, _OUTLIER_BEGINS, _INPUTS_MOVE, _FAULT_ENDS, _EACH_MORE_CHANNEL = 9.0, 7.0, 5.0, 3.0, 1.0
+_ERROR_BEGINS, _OUTLIER_BEGINS, INPUTS_MOVE, _FAULT_ENDS, _EACH_MORE_CHANNEL = 9.0, 7.0, 5.0, 3.0, 1.0
 
 
 def _modes() -> Array:
@@ -63,7 +63,7 @@ def _penalty(old: tuple[int, tuple[int, ...]], new: tuple[int, tuple[int, ...]])
         if (wrong or is_input) and outliers:
             return math.inf
         penalty += _FAULT_ENDS * ((_FAULTS[was][0] != NONE) + (kind == PSEUDO)) + _ERROR_BEGINS * bool(wrong)
-        penalty += _EACH_MORE_CHANNEL * (len(wrong) > 1 or kind == PSEUDO) + _INPUTS_MOVE * is_input
+        penalty += _EACH_MORE_CHANNEL * (len(wrong) > 1 or kind == PSEUDO) + INPUTS_MOVE * is_input
     if outliers and outliers != old_outliers:
         penalty += _OUTLIER_BEGINS + _EACH_MORE_CHANNEL * (len(outliers) - 1)
     return penalty
