@@ -124,8 +124,8 @@ def _drop_the_lost(tree: Tree, n: int, p: int, margin: float) -> None:
 
 @inlined
 def _drop_idle_inputs(s: Setting, branches: Array) -> None:
-    """An unknown input that has gained nothing since it began would only linger. It can begin again."""
-    least = branches[_best(branches)].score - INPUTS_MOVE
+    """An unknown input that has only lost ground since it began would only linger. It can begin again."""
+    least = branches[_best(branches)].score - INPUTS_MOVE - 1
     for index in range(len(branches)):
         if branches[index].score < least and UNKNOWN_EFD <= s.modes[index].kind <= UNKNOWN_TM:
             branches[index].score = -math.inf
