@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import shutil
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -84,11 +85,11 @@ def plan(
         loops = jobs.rehearsals(spec, lambda run: trials.set_up(trials.sampler.sample(run))[0])
         checks.check_listed_values(trials)
         checks.check_groups(trials.sampler)
-        notes = [*checks.notes_on(trials.sampler), *checks.notes_on_training(loaded, loops)]
+        notes = checks.notes_on(trials.sampler)
         for loop in loops if spec.bound else ():
             bounds.bound_of(loop)
             notes += [note for note in bounds.notes_on(loop) if note not in notes]
-        return trials, loops, notes
+        return replace(trials, cautions=tuple(checks.notes_on_training(loaded, loops))), loops, notes
 
 
 def _read_json(path: Path) -> Any:

@@ -59,8 +59,9 @@ class Comparison:
         self.summary = statistics.summarise(self.scores[~unknown], self._by)
         self.differences = statistics.differences(self.scores[~unknown], self._by)
         self.notes = [
-            *self._warnings(),
             *notes,
+            *self._warnings(),
+            *work.cautions,
             *dict.fromkeys(n for loop in trials.values() for n in loop.notes),
         ]
         self.told = _told(rows, self._by)

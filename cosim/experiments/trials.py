@@ -28,6 +28,7 @@ class Trials:
     sampler: Sampler
     code: Code
     models: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()  # for the reader of the scores
 
     def set_up(self, sample: Sample) -> tuple[Loop, Score]:
         scenario, case = Scenario(**with_code(sample.keys, self.code)), self.sampler.cases[sample.kind]
