@@ -23,6 +23,7 @@ from cosim.explore.choices import Choices, checked
 from cosim.explore.layout import connect, layout
 from cosim.explore.picture import picture
 from cosim.explore.starts import Start
+from cosim.figures.pages import templates
 
 HOST = "127.0.0.1"
 _MOST_BYTES = 20_000  # of a request
@@ -61,6 +62,7 @@ def application(starts: dict[str, Start], simulate: Callable[[Start, Choices], A
         __name__,
         server=server,  # type: ignore[arg-type]
         assets_folder=str(Path(__file__).with_name("assets")),
+        external_scripts=["/shared.js"],
         title="cosim explore",
         update_title="",
         url_base_pathname="/",
@@ -81,6 +83,10 @@ def application(starts: dict[str, Start], simulate: Callable[[Start, Choices], A
     def keep_to_this_origin(response: flask.Response) -> flask.Response:
         response.headers["Content-Security-Policy"] = policy
         return response
+
+    @server.get("/shared.js")
+    def shared() -> flask.Response:
+        return flask.Response(templates().get_template("shared.js").render(), mimetype="text/javascript")
 
     @server.post("/run")
     def run() -> Answer:

@@ -1,4 +1,4 @@
-"""Arrays made small enough for a web page. `templates/report.js` unpacks them."""
+"""Arrays made small enough for a web page. `templates/shared.js` unpacks them."""
 
 import base64
 from dataclasses import dataclass

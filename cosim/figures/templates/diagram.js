@@ -1,36 +1,8 @@
 // The one-line diagram, from the content that diagram.py makes. Lengths are in bus spacings.
 
-const VOLTAGE_COLOURS = [[0, "#8c2d04"], [0.35, "#ec7014"], [0.55, "#fec44f"], [0.75, "#f7f7f7"], [1, "#2166ac"]];
-const [LOWEST, HIGHEST] = [0.7, 1.1];
-
-/** Faults, branches and tripped units at a stop of the slider. */
-function condition({ branches, switchings }, stop) {
-  const now = { faults: new Map(), closed: branches.map((branch) => Boolean(branch[3])), tripped: new Set() };
-  for (const change of switchings.filter((one) => one.stop <= stop)) {
-    if ("fault" in change) now.faults.set(String(change.fault), (now.faults.get(String(change.fault)) ?? 0) + change.by);
-    if ("branch" in change) now.closed[change.branch] = change.closed;
-    if ("tripped" in change) now.tripped.add(change.tripped);
-  }
-  return now;
-}
-
-/** The two ends of each branch, with parallel ones side by side. */
-function branchPaths({ points, branches }) {
-  const pair = ([a, b]) => [Math.min(a, b), Math.max(a, b)];
-  const groups = {};
-  branches.forEach((branch, k) => (groups[pair(branch)] ??= []).push(k));
-  return branches.map((branch, k) => {
-    const [[x0, y0], [x1, y1]] = pair(branch).map((bus) => points[bus]);
-    const group = groups[pair(branch)];
-    const shift = (0.1 * (group.indexOf(k) - (group.length - 1) / 2)) / (Math.hypot(x1 - x0, y1 - y0) || 1);
-    const [dx, dy] = [shift * (y0 - y1), shift * (x1 - x0)];
-    return [[x0 + dx, y0 + dy], [x1 + dx, y1 + dy]];
-  });
-}
-
 drawers.diagram = (content, plot, controls) => {
   const { buses, points, branches, generators, homes, dials, pmus, stops, times, flagged } = content;
-  const [voltages, angles, paths] = [floats(content.voltage), floats(content.angle), branchPaths(content)];
+  const [voltages, angles, paths] = [floats(content.voltage), floats(content.angle), branchPaths(content, 0.1)];
   const flags = flagged.map((rows) => rows.map(([name, bus, bits]) => ({ name, bus, bits: bytes(bits) })));
   const ranges = [0, 1].map((axis) => {
     const values = [...points, ...dials].map((point) => point[axis]);

@@ -13,9 +13,6 @@ const PLOT_OPTIONS = {
 
 // Unpacking: the inverse of packing.py.
 
-const bytes = (text) => Uint8Array.from(atob(text), (character) => character.charCodeAt(0));
-const floats = ([offset, text]) => Array.from(new Float32Array(bytes(text).buffer), (value) => value + offset);
-
 function unpack(series) {
   const columns = Object.entries({ time: run.time, ...series });
   return Object.fromEntries(columns.map(([name, packed]) => [name, floats(packed)]));
@@ -32,8 +29,6 @@ function cells(rows) {
 
 // Pieces that the plots share.
 
-/** Plotly reads labels as markup; a user's words must stay words. */
-const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 const unique = (items) => [...new Set(items)];
 const yAxis = (title, more) => ({ title: { text: plain(title), standoff: NARROW ? 6 : 14 }, automargin: true, zeroline: false, exponentformat: "e", ...more });
 
