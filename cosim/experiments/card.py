@@ -58,7 +58,7 @@ def cautions(stored: Stored, index: pd.DataFrame) -> list[str]:
     spec, found = stored.spec, []
     if cause := stored.manifest.get("stopped"):
         found.append(f"It stopped early, and is not balanced: {cause}")
-    if tallies := stored.tallies():
+    if tallies := stored.tallies:
         advice = f"Weigh each by `{spec._column('weight')}` to get those rates back."
         if not balancing.keeps_every_group(spec, tallies):
             advice = "One kind was not kept at all, so no weight gives those rates back."
@@ -89,7 +89,7 @@ def write_card(stored: Stored, target: Path, index: pd.DataFrame) -> None:
         events = ", ".join(f"{code} {name}" for code, name in enumerate(shard["event"].flag_meanings.split()))
     counts = pd.crosstab(index["class"], index["split"]).join(pd.crosstab(index["class"], index["outcome"]))
     failures = index.loc[index["outcome"] == "failed", "reason"].value_counts()[:10]
-    if tallies := stored.tallies():  # of the draws, since a balance keeps none
+    if tallies := stored.tallies:  # of the draws, since a balance keeps none
         failures = pd.Series(
             dict(sum((Counter(tally["failures"]) for tally in tallies), Counter()).most_common(10))
         )

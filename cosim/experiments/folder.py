@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -108,14 +109,6 @@ def _stratified(values: pd.Series, spec: Spec) -> np.ndarray:
     )
 
 
-def _whole_rows(path: Path) -> list[dict[str, Any]]:
-    if (rows := shard_rows(path)) is None:
-        raise InputError(
-            f"{path} is missing or damaged. Run the same `cosim dataset` command again to finish it."
-        )
-    return rows
-
-
 def _splits(index: pd.DataFrame, spec: Spec) -> pd.Series:
     splits = pd.Series(_split(len(index), spec, "runs"), dtype=str)
     if spec.split.stratify in index:
@@ -138,8 +131,14 @@ class Stored:
         }
 
     def rows(self, shard: int) -> list[dict[str, Any]]:
-        return _whole_rows(self.paths[shard])
+        path = self.paths[shard]
+        if (rows := shard_rows(path)) is None:
+            raise InputError(
+                f"{path} is missing or damaged. Run the same `cosim dataset` command again to finish it."
+            )
+        return rows
 
+    @cached_property
     def tallies(self) -> list[Tally]:
         return [tally for path in self.paths.values() if self.spec.balance and (tally := shard_tally(path))]
 
@@ -164,8 +163,8 @@ class Stored:
         index["split"] = _splits(index, spec)
         columns = [*LABELS, *(column for column in index if column not in LABELS)]
         index = index.reindex(columns=columns + [decided] * bool(spec.balance and decided not in index))
-        if spec.balance:
-            index[spec._column("weight")] = weights(spec, index, self.tallies())
+        if spec.balance and (only is None or spec._column("weight") in only):
+            index[spec._column("weight")] = weights(spec, index, self.tallies)
         numbers = [*LABELS[LABELS.index("stable") + 1 :], "collapsed_at"]
         numbers += map(spec._column, ("margin", "fault_bus", "voltage_recovery_time"))
         types = {"stable": "boolean", decided: "boolean"} | dict.fromkeys(numbers, "float")

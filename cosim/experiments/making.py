@@ -41,7 +41,7 @@ MAX_SHARD_BYTES = 2**30
 _SHARED = (*CASE_KEYS, "duration", "engine", "seed")
 _FREE = ("noise", "model", "window", "accuracy_class")  # of the meters
 _SUMMARIES = ("index.csv", "README.md", "samples.png", GRAPH)
-_FURTHER_LABELS = ("collapsed_at", "oscillation_source")
+_RESERVED_LABELS = ("collapsed_at", "oscillation_source")
 
 
 class MadeAgain(UserWarning):
@@ -82,7 +82,7 @@ def spec_and_code(source: str | Path | dict[str, Any]) -> tuple[Spec, Code]:
 def plan(spec: Spec, models: Sequence[str | Path] = (), code: Code | None = None) -> Job:
     code = code or {}
     _require_one_layout(spec)
-    for name in (name for name in spec.draw if name in _FURTHER_LABELS):
+    for name in (name for name in spec.draw if name in _RESERVED_LABELS):
         raise InputError(f"draw.{name}: the index has a label of this name. Choose another.")
     forget_modules()
     sampler = Sampler(spec, spec._case(models), models=models)

@@ -138,6 +138,7 @@ class Sampler:
         self._source = ("training",) * bool(spec.training)
         self.cases = {kind.name: case for kind in spec.classes} | (cases or {})
         self._apiece: dict[tuple[str, str, bool, str], dict[str, str]] = {}
+        self._outages: dict[str | None, list[Any]] = {}
         self._cycle = [kind for kind in spec.classes for _ in range(kind.share)]
         self._plans: dict[str, tuple[dict[str, Any], list[str]]] = {}  # by class: its template and variables
         self._sets: dict[str, list[Any]] = {
@@ -149,11 +150,13 @@ class Sampler:
         }
 
     def options(self, options: Any, of: str | None = None) -> list[Any]:
-        if (
-            key := f"outages of {of}" if options == "outages" else options
-        ) != options and key not in self._sets:
-            self._sets[key] = outages.single_outages(self.case, of)
-        if not (found := self._sets[key] if isinstance(key, str) else list(key)):
+        if options == "outages":  # each takes a power flow, so they are found only when asked for
+            if of not in self._outages:
+                self._outages[of] = outages.single_outages(self.case, of)
+            found = self._outages[of]
+        else:
+            found = self._sets[options] if isinstance(options, str) else list(options)
+        if not found:
             raise InputError(f"there are no {options} to choose from.")
         return found
 

@@ -26,6 +26,7 @@ from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.experiments.spec import FURTHER_LABELS
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
+from cosim.pmu.quantities import OF_CURRENTS
 from cosim.results.layout import FORMAT_VERSION, coordinates, versions
 from cosim.results.recorder import SIGNAL, TRANSPORT, VARIABLES
 from cosim.scenario import Scenario, as_in, frame_count
@@ -34,7 +35,6 @@ _FRAME_LABELS = {
     "valid": (("time",), "1", "whether the run reached this frame"),
     "event": (("time",), "1", "the event in force"),
 }
-_FLOWS = ("im", "ia", "ir", "ii", "p", "q")
 _TYPES = {"valid": bool, "corrupted": bool, "flagged": bool, "event": np.int8}
 
 
@@ -138,7 +138,7 @@ def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, b
             blank[name].copy() if places or recorder.count < len(job.time) else np.empty_like(blank[name])
         )
         if "channel" in places and name in ("measured", "clean"):
-            values[: recorder.count, np.isin(job.channels.quantity, _FLOWS)] = 0
+            values[: recorder.count, np.isin(job.channels.quantity, list(OF_CURRENTS))] = 0
         reached = tuple(
             slice(recorder.count) if d == "time" else places.get(d, slice(None)) for d in dimensions
         )

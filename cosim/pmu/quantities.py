@@ -17,7 +17,7 @@ from cosim.pmu.channels import Channels
 
 PHASOR_QUANTITIES = ("vm", "va", "vr", "vi", "im", "ia", "ir", "ii", "p", "q")
 _VM, _VA, _VR, _VI, _IM, _IA, _IR, _II, _P, _Q, _OTHER = range(11)
-_OF_CURRENTS = frozenset(PHASOR_QUANTITIES[_IM:_OTHER])
+OF_CURRENTS = frozenset(PHASOR_QUANTITIES[_IM:_OTHER])
 _CODES = {quantity: code for code, quantity in enumerate(PHASOR_QUANTITIES)}
 _LEAST_CURRENT = 1e-9  # pu; below this a current is rounding error, and reads as zero
 
@@ -52,7 +52,7 @@ class Phasors:
         currents: dict[tuple[str, int, int], int] = {}
         self.current_of = np.full(len(channels), -1)
         for column, c in enumerate(channels):
-            if c.quantity in _OF_CURRENTS:
+            if c.quantity in OF_CURRENTS:
                 self.current_of[column] = currents.setdefault((c.element, c.index, c.bus), len(currents))
         self._element = np.array([key[0] for key in currents], str)
         self._index, self.current_bus = (np.array([key[part] for key in currents], int) for part in (1, 2))
