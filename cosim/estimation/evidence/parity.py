@@ -140,12 +140,14 @@ class ParityCheck:
                 self._event_at = frame.time
                 return
             self._follow_the_jumps(phasors)
+        # A line that is wrong was so all along. Unless the grid has only just changed, it does not take over from a sensor.
+        lines_may_be_wrong = not self._is_switching and (self._is_new or not candidates.sensors(was))
         evidence = self.residual.evidence(
-            _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, self._is_switching
+            _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, not lines_may_be_wrong
         )
         if np.isfinite(evidence.residual).all():
             penalties = candidates.penalties(phasors, was)
-            if not self._is_switching:
+            if lines_may_be_wrong:
                 penalties = candidates.with_wrong_lines(penalties, self._is_new)
             left, _, self.power, _ = self.isolation.update(evidence, penalties, self._held())
             self.fits, sensors = is_noise(left), candidates.sensors(self.isolation.leader)

@@ -144,7 +144,7 @@ class Filters:
     def step(self, idle: Array) -> bank.Result:
         """Machines that are `idle` are not estimated."""
         model, hypotheses = self.model, self.samples["hypotheses"]
-        hypotheses[idle] = 0
+        hypotheses[idle], self.has_started_any = 0, False
         is_held = self._banks.rows.take(self._delta_variances) < LOST**2
         if model.gap or not np.logical_and(is_held, hypotheses).all():
             values = self.samples["value"]
@@ -155,9 +155,27 @@ class Filters:
             self._constants, self._by_parameter = tables.constants, self.parameters.of_constants()
         speed_limit = priors.speed_limit(model.units.machines, self._last.mean, model.dt)
         given = tables, model.units.records, self.samples, self._by_state, speed_limit, self._by_parameter
-        whole, self._last = Setting(CONSTANTS, *given, *_catalogue(), model.dt, self._window), self._blank()
-        bank.step(whole, self._banks, self._tree, self._last, self._scratch)
+        self.setting = Setting(CONSTANTS, *given, *_catalogue(), model.dt, self._window)
+        self._last = self._blank()
+        bank.step(self.setting, self._banks, self._tree, self._last, self._scratch)
         return self._last
+
+    def likeliest(self) -> tuple[Array, Array]:
+        """A copy of each machine's best hypothesis."""
+        return self._banks.tracks[:, 0].copy(), self._banks.rows[:, 0].copy()
+
+    def step_again(
+        self, chosen: Array, start: tuple[Array, Array], steps: list[tuple[Setting, Array]]
+    ) -> None:
+        """Take the `chosen` machines from an earlier `likeliest` through these steps, each with its samples."""
+        chosen = chosen & (self.samples["hypotheses"] > 0)
+        self._banks.tracks[chosen, 0], self._banks.rows[chosen, 0] = (own[chosen] for own in start)
+        hypotheses = chosen.astype(int)
+        for then, samples in steps:
+            samples["hypotheses"] = hypotheses
+            bank.step(then._replace(machines=samples), self._banks, self._tree, self._blank(), self._scratch)
+            hypotheses = samples["hypotheses"]
+        self.samples["hypotheses"][chosen] = hypotheses[chosen]
 
     def best(self, k: int) -> Hypothesis:
         """Machine k's likeliest, at the last step."""
@@ -197,7 +215,7 @@ class Filters:
         model, values = self.model, self.samples["value"]
         fresh = model.fresh(values, chosen, first=not self._started)
         slopes = self.parameters.of_rest(*model.starting_phasors(values)[:2])
-        last, self._started = np.nan_to_num(self._last.mean[:, DELTA]), True
+        last, self._started, self.has_started_any = np.nan_to_num(self._last.mean[:, DELTA]), True, True
         fresh.mean[:, DELTA] = last + wrap(fresh.mean[:, DELTA] - last)
         for k in np.flatnonzero(chosen).tolist():
             machine, track = self.samples[k], self._banks.tracks[k, :1]

@@ -16,16 +16,16 @@ _UNLIKE = 3.0  # the factor between two standard deviations that makes it worth 
 
 class Opening:
     def __init__(self, filters: Filters) -> None:
-        self._filters, self._is_over = filters, False
+        self._filters, self.is_over = filters, False
         self._frames: list[tuple[Frame, Array, Array]] = []
 
     def retake(self, frame: Frame, idle: Array, is_calm: bool) -> None:
         """Call it when the samples are in, before the step. A jump or a flagged sample ends the opening."""
-        if self._is_over:
+        if self.is_over:
             return
         filters, now = self._filters, self._filters.samples.copy()
         self._frames.append((frame, now, idle))
-        self._is_over = not is_calm or len(self._frames) == FRAMES
+        self.is_over = not is_calm or len(self._frames) == FRAMES
         if len(self._frames) < FRAMES or not is_calm:
             return
         *earlier, _ = self._frames

@@ -22,6 +22,7 @@ from cosim.estimation.models.terminals import IA
 from cosim.estimation.robust.diagnosis import STRAINED, Diagnosis
 from cosim.estimation.robust.filters import Filters
 from cosim.estimation.robust.opening import Opening
+from cosim.estimation.robust.recall import Recall
 from cosim.pmu.frames import Frame
 
 MOST_PHASORS = 150  # that the parity check takes; its cost grows with their cube
@@ -81,7 +82,11 @@ class Robust:
 
     def __init__(self, setup: Setup) -> None:
         self._filters = Filters(setup)
-        model, self._opening = self._filters.model, Opening(self._filters)
+        model, self._opening, self._recall = (
+            self._filters.model,
+            Opening(self._filters),
+            Recall(self._filters),
+        )
         terminals = model.terminals.columns.reshape(-1, 2)
         checked = _checked(setup, terminals)
         self.columns, rows = np.unique(
@@ -124,8 +129,15 @@ class Robust:
             breakers.unloaded,
         )
         idle, flags = breakers.opened | known.offline, reconstruction.flags
-        self._opening.retake(frame, idle, not (phasors.grid_jumped or np.count_nonzero(flags)))
+        is_flagged = bool(np.count_nonzero(flags))
+        self._opening.retake(frame, idle, not (phasors.grid_jumped or is_flagged))
+        if is_flagged:
+            self._recall.retake(frame.time, (flags & ~phasors.frozen)[rows[:, 0]], phasors.jumped[rows[:, 0]])
         result = filters.step(idle)
+        if self._check:
+            self._recall.keep(
+                frame.time, self._opening.is_over and not (phasors.grid_jumped or frame.changes)
+            )
         estimate = known.estimate(result.mean, np.sqrt(result.variance))
         count = len(estimate.states)
         estimate.misfit, estimate.strained = unknown(count), np.zeros(count, bool)
