@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import study_robust
 import study_unforeseen
 import unforeseen
 from common import fault, metric, simulate
@@ -46,6 +47,12 @@ def test_a_draw_has_several_errors_and_repeats():
 def test_the_network_does_no_harm_when_more_is_bad_than_it_can_name(count):
     for row in study_unforeseen.several("ieee39", count, 0):
         assert row["delta over alone"] < 1.2 and row["omega over alone"] < 1.2
+
+
+def test_a_voltage_that_drifts_is_no_wrong_line_and_what_was_followed_of_it_is_undone():
+    rows = [study_robust.corrupted("ieee9", "exact", seed, kinds=["voltage: ramp"])[0] for seed in range(8)]
+    delta, omega = np.array([(row["delta ratio"], row["omega ratio"]) for row in rows]).T
+    assert np.median(omega) < 1.5 and delta.max() < 2.5
 
 
 def test_an_open_line_is_named_and_no_sensor_is_blamed():

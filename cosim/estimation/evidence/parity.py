@@ -140,10 +140,10 @@ class ParityCheck:
                 self._event_at = frame.time
                 return
             self._follow_the_jumps(phasors)
-        # A line that is wrong was so all along. Unless the grid has only just changed, it does not take over from a sensor.
+        # A wrong line was so all along. It takes over from a sensor only if the grid has just changed.
         lines_may_be_wrong = not self._is_switching and (self._is_new or not candidates.sensors(was))
         evidence = self.residual.evidence(
-            _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, not lines_may_be_wrong
+            _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, lines_may_be_wrong
         )
         if np.isfinite(evidence.residual).all():
             penalties = candidates.penalties(phasors, was)

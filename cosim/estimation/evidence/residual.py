@@ -120,12 +120,12 @@ class Residual:
         turn = np.exp(1j * np.angle(np.vdot(last[sound], self.measured[sound])))
         return np.where(suspect, last * turn, self.measured)
 
-    def evidence(self, factor: float, is_switching: bool) -> Evidence:
-        """`factor` multiplies the residual's whole variance. Unless it `is_switching`, a branch has any size.
+    def evidence(self, factor: float, lines_may_be_wrong: bool) -> Evidence:
+        """`factor` multiplies the residual's whole variance. If `lines_may_be_wrong`, a branch has any size.
 
         One with next to no flow does not, since its direction is made of this frame's noise.
         """
-        if not is_switching:
+        if lines_may_be_wrong:
             branches = self._size_variance[self._candidates.first_branch :]
             branches[branches < 1] = 0.0
         self.slack *= factor

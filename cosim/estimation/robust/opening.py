@@ -23,7 +23,7 @@ class Opening:
         """Call it when the samples are in, before the step. A jump or a flagged sample ends the opening."""
         if self.is_over:
             return
-        filters, now = self._filters, self._filters.samples.copy()
+        filters, now = self._filters, self._filters.copy_samples()
         self._frames.append((frame, now, idle))
         self.is_over = not is_calm or len(self._frames) == FRAMES
         if len(self._frames) < FRAMES or not is_calm:

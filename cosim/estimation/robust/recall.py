@@ -43,6 +43,6 @@ class Recall:
         if not is_calm or filters.has_started_any:
             stretches.clear()
         if stretches:
-            stretches[-1].steps.append((filters.setting, filters.samples.copy()))
+            stretches[-1].steps.append((filters.setting, filters.copy_samples()))
         if not stretches or time - stretches[-1].time > RECALL / 2:
             stretches.append(_Stretch(time, filters.likeliest(), []))
