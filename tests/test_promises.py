@@ -14,6 +14,7 @@ import typer
 from common import DATA
 
 import cosim
+import cosim.typing
 from cosim.cli.main import app
 from cosim.common.settings import Settings
 from cosim.devices.library import library
@@ -59,6 +60,7 @@ def surface():
         thing = getattr(cosim.devices, name)
         yield f"cosim.devices.{name}" + (f"({arguments(thing)})" if inspect.isfunction(thing) else "")
     yield from (f"cosim.devices.Unit.{name}" for name in vars(cosim.devices.Unit()))
+    yield from (f"cosim.typing.{name}" for name in cosim.typing.__all__)
     for name, model in library().items():
         yield f"device {name}({', '.join(model.parameters)})"
     for table in tables_in(cosim.Scenario | Spec | Score | Mapping | UnitFile, set()):
