@@ -10,14 +10,15 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 OLDEST_PYTHON = (3, 11)
+EXTRAS = {"": "", "docs": " docs", "test": " docs test"}  # each includes those before it
 
 
 def interpreter(folder: Path) -> Path:
     return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 
 
-def prepare(for_tests: bool = False) -> Path:
-    """Return the Python of `.venv` (or of COSIM_VENV), with the project installed and up to date."""
+def prepare(extra: str = "") -> Path:
+    """Return the Python of `.venv` (or of COSIM_VENV), with the project and any `extra` installed and up to date."""
     if sys.version_info[:2] < OLDEST_PYTHON:
         sys.exit(
             f"cosim needs Python 3.11 or later, and this is {sys.version.split()[0]}. "
@@ -32,12 +33,12 @@ def prepare(for_tests: bool = False) -> Path:
 
     # An editable install points at this folder, so a moved checkout needs installing again.
     digest = hashlib.sha256(os.fsencode(ROOT) + (ROOT / "pyproject.toml").read_bytes()).hexdigest()
-    wanted = f"{digest} test" if for_tests else digest
+    wanted = digest + EXTRAS[extra]
     stamp = folder / "cosim-installed"
     if not (stamp.exists() and stamp.read_text().startswith(wanted)):
         print(f"Installing cosim into {folder}. The first time takes a few minutes.", flush=True)
         stamp.unlink(missing_ok=True)
-        if not install(python, "--editable", ".[test]" if for_tests else "."):
+        if not install(python, "--editable", f".[{extra}]" if extra else "."):
             sys.exit("pip could not install cosim. Its message is above; fix that and run this script again.")
         stamp.write_text(wanted)
     return python

@@ -9,7 +9,7 @@ from _venv import ROOT, prepare
 MOST_WORKERS = 4  # each one compiles the kernels and loads ANDES for itself
 
 if __name__ == "__main__":
-    python = prepare(for_tests=True)
+    python = prepare("test")
     # The workers already fill the cores; threaded BLAS would only fight them.
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,13 +1,16 @@
-"""Every example in the README and the manual runs, in order, in an empty folder."""
+"""Every example in the README and the manual runs, in order, in an empty folder, and the site builds."""
 
 import re
 import shlex
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
 import pytest
 
 import cosim
+import cosim.devices
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -36,3 +39,27 @@ def test_examples_run(page, command):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_gallery_has_every_picture():
+    gallery = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    assert [path.name for path in ROOT.glob("docs/*.png") if f"({path.name})" not in gallery] == []
+
+
+def test_the_site_builds_with_no_warning_has_every_public_name_and_loads_nothing_remote(tmp_path):
+    """Sphinx warns of a page that no contents list, and of a link to a heading that does not exist."""
+    build = [sys.executable, "-m", "sphinx", "-W", "--quiet", "-c", "docs", ".", tmp_path]
+    built = subprocess.run(build, cwd=ROOT, capture_output=True, text=True)
+    assert built.returncode == 0, built.stderr
+
+    reference = "".join(page.read_text(encoding="utf-8") for page in tmp_path.glob("docs/reference/*.html"))
+    names = [f"cosim.{name}" for name in dir(cosim) if name != "__version__"]
+    names += [f"cosim.devices.{name}" for name in cosim.devices.__all__]
+    assert [name for name in names if f'id="{name}"' not in reference] == []
+    assert "--hold-out" in reference and "BeforeValidator" not in reference
+
+    remote = re.compile(
+        r"""(?:\bsrc=|\bsrcset=|<link\b[^>]*\bhref=|url\(|@import\s*)["']?(?:https?:)?//[^\s"')]+"""
+    )
+    files = [*tmp_path.rglob("*.html"), *tmp_path.rglob("*.css")]
+    assert [found for file in files for found in remote.findall(file.read_text(encoding="utf-8"))] == []
