@@ -38,12 +38,12 @@ def test_environment_is_installed_again_only_when_it_must_be(tmp_path, monkeypat
     monkeypatch.setattr(_venv, "_works", lambda python: True)
     monkeypatch.setattr(_venv, "install", lambda python, *words: not installs.append(words[-1]))
     (tmp_path / "pyproject.toml").write_text("one")
-    for for_tests in (False, False, True, True, False):
-        _venv.prepare(for_tests)
-    assert installs == [".", ".[test]"]
+    for extra in ("", "", "docs", "docs", "test", "test", "docs", ""):
+        _venv.prepare(extra)
+    assert installs == [".", ".[docs]", ".[test]"]
     (tmp_path / "pyproject.toml").write_text("two")
     _venv.prepare()
-    assert installs == [".", ".[test]", "."]
+    assert installs == [".", ".[docs]", ".[test]", "."]
 
 
 def test_broken_environment_is_named_and_left_alone(tmp_path, monkeypatch):

@@ -57,20 +57,20 @@ def hide_private_module(app: Sphinx, domain: str, kind: str, content: addnodes.d
                 signature.remove(prefix)
 
 
-def link_by_last_name(
+def link_bare_name(
     app: Sphinx, env: BuildEnvironment, node: addnodes.pending_xref, text: nodes.Element
 ) -> nodes.reference | None:
-    """An annotation names a class by its own module, or by none, and the reference has it under `cosim`."""
+    """A class that is imported only for type checkers reaches Sphinx as a bare name."""
     target = node["reftarget"]
-    if node.get("refdomain") != "py" or ("." in target and not target.startswith("cosim.")):
+    if node.get("refdomain") != "py" or "." in target:
         return None
     node["refspecific"] = True
     domain = env.domains.python_domain
-    return domain.resolve_xref(env, node["refdoc"], app.builder, "class", target.split(".")[-1], node, text)
+    return domain.resolve_xref(env, node["refdoc"], app.builder, "class", target, node, text)
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("autodoc-process-signature", class_signature)
     app.connect("object-description-transform", hide_private_module)
-    app.connect("missing-reference", link_by_last_name)
+    app.connect("missing-reference", link_bare_name)
     return {"parallel_read_safe": True}
