@@ -113,7 +113,11 @@ class Loop:
         if plant:
             plant.reset(drift)
         places = view.places + (truth.places if truth else [])
-        self.plant = plant or make_plant(scenario.engine, case, drift, models, places)
+        self.plant = plant or make_plant(scenario.engine, case, drift, models, places, scenario.tolerance)
+        if scenario.tolerance and scenario.engine != "fast":
+            self._notes.append(
+                '`tolerance` has no effect: the ANDES engine keeps fixed steps. Use engine = "fast".'
+            )
         self._taps = TapChangers(case)
         self.ending: tuple[str, str] | None = None
         self._is_turning = False

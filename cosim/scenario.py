@@ -70,6 +70,7 @@ class Scenario(Settings):
     duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
     engine: Literal["andes", "fast"] = "andes"
+    tolerance: Annotated[Number, Field(ge=1e-10, le=0.01)] | None = None
     ambient: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
     announce_events: bool = True
     stop_when_unstable: bool = True
@@ -102,6 +103,7 @@ class Scenario(Settings):
             duration: float = ...,
             seed: int = ...,
             engine: str = ...,
+            tolerance: float | None = ...,
             ambient: float = ...,
             announce_events: bool = ...,
             stop_when_unstable: bool = ...,

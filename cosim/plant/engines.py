@@ -17,9 +17,14 @@ def make_plant(
     drift: Drift,
     model_files: Sequence[str | Path] = (),
     signals: Sequence[Place | None] = (),
+    tolerance: float | None = None,
 ) -> Plant:
     case.require_dynamics()
     places = [*(place for unit in range(len(case.rating)) for place in rotor_of(case, unit)), *signals]
+    if engine == "fast" and tolerance:
+        from cosim.plant.fast.adaptive import AdaptivePlant
+
+        return AdaptivePlant(case, drift, places, tolerance)
     if engine == "fast":
         from cosim.plant.fast.plant import FastPlant
 

@@ -48,7 +48,9 @@ class Copies:
         """Number, voltage and load in MVA."""
         case = self.case
         for shift in self.shifts:
-            yield from zip(case.buses + shift, case.initial.voltage, BASE_MVA * case.schedule.load, strict=True)
+            yield from zip(
+                case.buses + shift, case.initial.voltage, BASE_MVA * case.schedule.load, strict=True
+            )
 
     def branches(self) -> Iterator[Branch]:
         buses, net = self.case.buses, self.case.network
@@ -66,7 +68,9 @@ class Copies:
                 machine, governor = (case.device(unit, role) for role in ("machine", "governor"))
                 assert machine and governor
                 scale = governor.mva / machine.mva
-                own = {name: value * scale ** name.startswith("x") for name, value in machine.parameters.items()}
+                own = {
+                    name: value * scale ** name.startswith("x") for name, value in machine.parameters.items()
+                }
                 own |= {"H": own["H"] / scale, **governor.parameters}
                 power, voltage = BASE_MVA * case.initial.power[unit], abs(case.initial.voltage[bus])
                 yield Unit(case.buses[bus] + shift, governor.mva, power, voltage, own)
@@ -98,7 +102,9 @@ class Copies:
                 transformers += [f"{tap},0,0", "1,0"]
         sections = [buses, loads, [], units, lines, transformers, *[[]] * 13]
         records = [row for section in sections for row in (*section, "0 /")]
-        path.write_text("\n".join([f"0, {BASE_MVA}, 33, 0, 1, {self.case.frequency}", "", "", *records, "Q\n"]))
+        path.write_text(
+            "\n".join([f"0, {BASE_MVA}, 33, 0, 1, {self.case.frequency}", "", "", *records, "Q\n"])
+        )
         path.with_suffix(".dyr").write_text("\n".join(models) + "\n")
 
     def write_ramses(self, path: Path) -> None:
@@ -113,7 +119,9 @@ class Copies:
                 records.append(f"LINE {name} {first} {second} {_words(sizes)} 0 1")
             else:  # its ratio is on the second side, and in percent
                 sizes = 100 * z.real, 100 * z.imag, 100 * tap
-                records.append("TRANSFO {} {} {} {:.12g} {:.12g} 0 0 {:.12g} 0 100 1".format(name, second, first, *sizes))
+                records.append(
+                    "TRANSFO {} {} {} {:.12g} {:.12g} 0 0 {:.12g} 0 100 1".format(name, second, first, *sizes)
+                )
         exciter = SEXS["TA_TB"] * SEXS["TB"], *list(SEXS.values())[1:]
         for bus, mva, power, _, own in self.units():
             sizes = power.real, power.imag, mva, mva, own["H"], own["D"], own["xd"] - own["xl"]
@@ -140,5 +148,8 @@ def _circuit(own: dict[str, float], speed: float) -> list[float]:
         mutual, transient, subtransient = (own[x] - leakage for x in (f"x{axis}", f"x{axis}1", "xd2"))
         slow, fast = 1 / (1 / transient - 1 / mutual), 1 / (1 / subtransient - 1 / transient)
         inductances += [mutual, slow, fast]
-        resistances += [(mutual + slow) / speed / own[f"T{axis}10"], (transient + fast) / speed / own[f"T{axis}20"]]
+        resistances += [
+            (mutual + slow) / speed / own[f"T{axis}10"],
+            (transient + fast) / speed / own[f"T{axis}20"],
+        ]
     return [*inductances, 0.0, 1.0, 0.0, *resistances]

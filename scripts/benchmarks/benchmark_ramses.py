@@ -113,7 +113,9 @@ def compare(copies: Copies, tolerance: float) -> None:
     }
     works = [ramses.run, *(work for work, _ in ours.values())]
     peer, *times = np.min([[best_seconds(work, 3) for work in works] for _ in range(TURNS)], axis=0)
-    print(f"{39 * len(copies.shifts)} buses. The two fine runs are {error(our_fine, their_fine, inertia):.1e} rad apart.")
+    print(
+        f"{39 * len(copies.shifts)} buses. The two fine runs are {error(our_fine, their_fine, inertia):.1e} rad apart."
+    )
     least = min(own for _, own in trials.values())
     name = f"RAMSES, {' '.join(fastest[:3])}"
     print(f"  {name:30} {1e3 * peer:7.1f} ms, error {trials[fastest][1]:.1e} rad (at best {least:.1e})")
@@ -124,7 +126,9 @@ def compare(copies: Copies, tolerance: float) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--copies", type=int, nargs="+", default=[1, 25], help="its free licence takes up to 25")
+    parser.add_argument(
+        "--copies", type=int, nargs="+", default=[1, 25], help="its free licence takes up to 25"
+    )
     parser.add_argument("--tolerance", type=float, default=1e-3)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="stepss")

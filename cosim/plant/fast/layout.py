@@ -112,12 +112,12 @@ class _Group(NamedTuple):
     substeps: int = 0
 
 
-def _grouped(case: Case, longest_step: float) -> tuple[float, list[_Group]]:
+def _grouped(case: Case, longest_step: float, all_together: bool) -> tuple[float, list[_Group]]:
     """The grid's step, and the groups in the order in which they are worked out."""
     fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
     steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
     banks = case.initial.injectors
-    with_the_grid = [steps[fleet].min() for fleet in fleets if fleet.model.role == MACHINE]
+    with_the_grid = [steps[fleet].min() for fleet in fleets if all_together or fleet.model.role == MACHINE]
     step, groups = min(longest_step, *with_the_grid, *(_injectors_step(case, bank) for bank in banks)), []
     for fleet, own in steps.items():
         # Powers of two keep the groups few.
@@ -142,10 +142,13 @@ def _board_and_stators(case: Case) -> tuple[Array, Array]:
 
 
 class Layout:
-    """`rest` holds every state and then the board, which has a row of wires for each unit."""
+    """`rest` holds every state and then the board, which has a row of wires for each unit.
 
-    def __init__(self, case: Case, longest_step: float) -> None:
-        self.step, self._groups = _grouped(case, longest_step)
+    With `all_together`, no control takes shorter steps of its own.
+    """
+
+    def __init__(self, case: Case, longest_step: float, all_together: bool) -> None:
+        self.step, self._groups = _grouped(case, longest_step, all_together)
         self._first_state: dict[tuple[int, str], tuple[int, list[tuple[str, str]]]] = {}  # by unit and role
         rows, constants, units, states, owners = [], list[Array](), list[Array](), [], []
         sensors, self.states = [np.zeros((0, 2), int)], 0
@@ -186,6 +189,14 @@ class Layout:
             groups[name] *= LANES
         return groups
 
+    def place_of(self, state: int) -> tuple[int, str, str]:
+        """The unit, role and name of a state."""
+        return next(
+            (unit, *names[state - first])
+            for (unit, _), (first, names) in self._first_state.items()
+            if 0 <= state - first < len(names)
+        )
+
     def index(self, place: Place) -> int:
         """Where it is in `rest`."""
         if place.state:
@@ -196,6 +207,6 @@ class Layout:
 
 
 @lru_cache(maxsize=2 * LANES)
-def layout_of(case: Case, longest_step: float) -> Layout:
+def layout_of(case: Case, longest_step: float, all_together: bool = False) -> Layout:
     """It holds addresses, which are good only in this process. So a plant asks for it, and does not keep it."""
-    return Layout(case, longest_step)
+    return Layout(case, longest_step, all_together)

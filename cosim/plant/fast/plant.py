@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -162,21 +163,28 @@ class FastPlant:
         given = self._values, self._work[ALIVE], self._reading, len(self._case.buses)
         return Leg(layout, dense, *given, self._clock(), times, done)
 
+    def _arguments(self) -> tuple[Any, ...]:
+        state = self._values, self._work, self._parts, self._reading, self._is_evaluated
+        return self._devices(), *self._forms, *state, self._clock()
+
+    def _run(self, times: Array, out: Frames) -> int:
+        return integrate(*self._arguments(), times, out)
+
+    def _why_it_stopped(self, time: float) -> str:
+        return f"the fast engine found no solution of the network before {time:.3f} s."
+
     def _integrate(self, times: Array) -> tuple[Array, ...]:
         frames: tuple[Array, ...] | None = self._ahead
         if frames is None:
             buses = len(self._case.buses)
             out = Frames.empty((len(times),), len(self._reading), len(self._case.rating), buses)
-            state = self._values, self._work, self._parts, self._reading, self._is_evaluated
-            made = integrate(self._devices(), *self._forms, *state, self._clock(), times, out)
+            made = self._run(times, out)
             frames = tuple(block[:made] for block in out)
         self._now, self._is_evaluated, self._ahead = float(times[-1]), self._ahead is None, None
         if len(frames[0]) == len(times):
             self._voltage = frames[2][-1].copy()
         else:
-            self._failure = (
-                f"the fast engine found no solution of the network before {times[len(frames[0])]:.3f} s."
-            )
+            self._failure = self._why_it_stopped(times[len(frames[0])])
         return frames
 
     def advance(self, times: Array) -> Snapshots:

@@ -96,7 +96,7 @@ def _force(waves: Array, board: Array, elapsed: float) -> None:
 
 
 @inlined
-def _slip(board: Array) -> float:
+def slip(board: Array) -> float:
     """The spread of the units' speeds."""
     slowest = fastest = board[SPEED]
     for k in range(1, len(board) // N_WIRES):
@@ -105,7 +105,7 @@ def _slip(board: Array) -> float:
 
 
 @leaf
-def _evaluate(
+def evaluate(
     devices: Devices,
     dense: Dense | None,
     sparse: Sparse | None,
@@ -170,14 +170,14 @@ def _step(
             if h and stage == 3 and group.substeps:
                 _copy(x, trial, group.first_state, group.end_state)
         at, span, later = (x, 0.0, h) if stage == 3 else (trial, h / 2, (stage // 2 + 1) * h / 2)
-        solved &= _evaluate(
+        solved &= evaluate(
             devices, dense, sparse, nonlinear, at, board, work, elapsed + later, drifting, span
         )
     return solved
 
 
 @leaf
-def _voltages(
+def bus_voltages(
     devices: Devices,
     dense: Dense | None,
     sparse: Sparse | None,
@@ -237,7 +237,7 @@ def next_step(clock: Clock, now: float, end: float, board: Array) -> tuple[float
         return 0.0, now
     settling = now - clock.switched_at < _SETTLING_TIME - 1e-9
     step = clock.longest_step / _SETTLING_REFINEMENT if settling else clock.longest_step
-    steps_left = math.ceil((end - now) / min(step, clock.most_slipped / min(_slip(board), 10.0)) - 1e-9)
+    steps_left = math.ceil((end - now) / min(step, clock.most_slipped / min(slip(board), 10.0)) - 1e-9)
     return ((end - now) / steps_left, now + (end - now) / steps_left) if steps_left > 1 else (end - now, end)
 
 
@@ -288,6 +288,6 @@ def integrate(
             if not _step(devices, dense, sparse, nonlinear, x, board, work, now - origin, drifting, h):
                 return frame
             now, is_evaluated = later, True
-        _voltages(devices, dense, sparse, nonlinear, x, board, work, end - origin, drifting, parts)
+        bus_voltages(devices, dense, sparse, nonlinear, x, board, work, end - origin, drifting, parts)
         read_frame(values, board, reading, parts, out, frame)
     return len(times)
