@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from cosim.common.settings import Number, PathText, Settings, as_list
+from cosim.common.types import Table
 from cosim.devices.library import available, find
 from cosim.devices.roles import BUS_ROLES, LOAD, MACHINE, TAP_CHANGER
 from cosim.errors import InputError, at, listing
@@ -37,20 +38,48 @@ _StatedNoise = Annotated[
 
 
 class Assumed(Settings):
-    """By default they are told the truth.
+    """The `assumed` table of a scenario: what estimators and controllers are told about the grid.
+
+    By default they get the true models, parameters and noise. These keys give them wrong ones, and leave the
+    simulated grid as it is. Random errors are Gaussian, and are drawn from the scenario's seed.
 
     >>> assumed = cosim.Assumed(parameter_error=0.1, exact=["xq"])
     """
 
     case: PathText | None = None
+    """Another case with the same buses, branches and generators, such as one with simpler models."""
     dynamics: PathText | None = None
+    """The DYR file of the assumed case."""
     overrides: OverridesOrFile = {}
+    """Changes to the assumed case alone, in the form of `Scenario.overrides`."""
     parameter_error: _Spread = 0.0
-    exact: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()  # what parameter_error leaves alone
+    """The relative standard deviation of the error in each machine and control parameter."""
+    exact: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()
+    """The parameters that `parameter_error` leaves alone, such as `["xq"]`."""
     noise: _StatedNoise | None = None
+    """The PMUs' noise as it is stated to the estimators, in the form of `Pmu.noise`, or `"unknown"`."""
     line_error: _Spread = 0.0
+    """The relative standard deviation of the error in each branch's impedance."""
     dispatch_error: _Spread = 0.0
+    """The relative standard deviation of the error in each load and in each generator's active power."""
     loads: Loads | None = None
+    """The assumed model of every load. By default it is the true one."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            case: str | Path | None = ...,
+            dynamics: str | Path | None = ...,
+            overrides: Table | str | Path = ...,
+            parameter_error: float = ...,
+            exact: str | Sequence[str] = ...,
+            noise: float | str | Table | None = ...,
+            line_error: float = ...,
+            dispatch_error: float = ...,
+            loads: Loads | Table | None = ...,
+        ) -> None: ...
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from cosim.common.registering import register
-from cosim.common.types import Array
+from cosim.common.types import Array, Floats
 from cosim.control.base import address
 from cosim.devices.roles import EXCITER, GOVERNOR
 from cosim.devices.states import DELTA, OMEGA
@@ -80,11 +81,19 @@ ACTIONS: dict[str, Callable[[Case], list[Actuator]]] = {
 }
 
 
-class GridEnv(gymnasium.Env):
-    """One step is one frame. Each episode adds `disturbance(random)` to the scenario's events.
+class GridEnv(gymnasium.Env[Floats, ArrayLike]):
+    """A Gymnasium environment in which an agent controls the grid. One step is one PMU frame.
 
-    `observe` is an estimator's name or "frames"; by default it is the first estimator. Each action
-    is in [-1, 1], for every device that `actions` can reach. `reward` is a function of the Step.
+    :param scenario: A `Scenario`, the path of a scenario file, or the name of a bundled one.
+    :param observe: The name of the estimator whose estimate the agent sees, by default the first. With `"frames"`
+        it sees the measurements.
+    :param actions: One or more of `"stabilising_signal"`, `"voltage_setpoint"`, `"power_setpoint"`, `"load_shed"`,
+        `"generator_trip"` and `"line_trip"`. An action has a number from -1 to 1 for each device that these reach.
+    :param disturbance: A function from a NumPy random generator to the events that an episode adds to the
+        scenario's. The default is a short fault at a random bus.
+    :param reward: A function of the `Step`. The default penalises the swing energy, and any load or generation
+        lost.
+    :param render_mode: `"ansi"`, `"human"` or `"rgb_array"`.
 
     >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
     >>> env = cosim.GridEnv(short.replace(duration=2))
@@ -92,6 +101,9 @@ class GridEnv(gymnasium.Env):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 50}
+
+    simulation: Simulation
+    """The present episode. `simulation.result()` returns its frames so far."""
 
     def __init__(
         self,
@@ -147,8 +159,8 @@ class GridEnv(gymnasium.Env):
     def _default_reward(self, step: Step) -> float:
         return self._calm(step) - _COST_OF_LOSS * sum(self._lost())
 
-    def render(self) -> Any:
-        """A line of text, or a picture of the speeds so far."""
+    def render(self) -> str | NDArray[np.uint8] | None:  # type: ignore[override]
+        """Return a line of text (`"ansi"`), print it (`"human"`), or return a picture of the speeds (`"rgb_array"`)."""
         loop = loop_of(self.simulation)
         if self.render_mode == "rgb_array":
             from cosim.figures.plots import speeds_picture
@@ -176,14 +188,20 @@ class GridEnv(gymnasium.Env):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[Floats, dict[str, Any]]:
+        """Start an episode with a new disturbance, and return its first observation and an info dict."""
         super().reset(seed=seed)
         events = (*self._scenario.events, *self._disturbance(self.np_random))
         episode = self._scenario.replace(events=events, seed=int(self.np_random.integers(2**63)))
         self.simulation = face_of(Loop(episode, self._case, loop_of(self.simulation).plant))
         return self._observation(next(self.simulation)), {"time": 0.0}
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: ArrayLike) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
+        """Apply an action, advance one frame, and return `(observation, reward, terminated, truncated, info)`.
+
+        An episode is terminated by a loss of synchronism, a voltage collapse or a blackout, and truncated at the
+        end of the scenario.
+        """
         loop, levels = loop_of(self.simulation), np.asarray(action, float)
         if levels.shape != self.action_space.shape or np.isnan(levels).any():
             raise InputError(f"an action is {len(self._actuators)} numbers in [-1, 1], none of them NaN.")

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cosim.results.run import Run
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message says where, what, and what to do.
+    """The input cannot be used. The message says where the mistake is, and what to do about it.
 
     >>> try:
     ...     cosim.load_case("ieee8")
@@ -19,7 +22,7 @@ class InputError(ValueError):
 
 
 class ComputationError(RuntimeError):
-    """The computation failed. `run` holds the frames up to the failure, if there are any.
+    """The input was valid, but the computation failed.
 
     >>> broken = {"type": lambda time, estimate: 1 / (time < 0.1) and None}
     >>> try:
@@ -28,7 +31,8 @@ class ComputationError(RuntimeError):
     ...     so_far = error.run
     """
 
-    run: Any = None
+    run: Run | None = None
+    """The frames up to the failure, if there are any."""
 
 
 class at:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.common.interrupts import guarded
+from cosim.common.types import Table
 from cosim.estimation.settings import Estimator
 from cosim.pmu.noise import DEFAULT_NOISE
 from cosim.reading.recordings.mapping import AnyMapping, load_mapping
@@ -16,6 +17,8 @@ from cosim.scenario import Scenario
 from cosim.streaming.links import is_address
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from cosim.results.run import Run
 
 
@@ -39,24 +42,32 @@ def estimate_from(
 
 
 def estimate(
-    recording: Any,
+    recording: str | Path | pd.DataFrame,
     case: str | Path,
     *,
-    estimators: Sequence[Estimator | dict[str, Any]] = (Estimator(),),
-    noise: Any = DEFAULT_NOISE,
+    estimators: Sequence[Estimator | Table] = (Estimator(),),
+    noise: float | Table = DEFAULT_NOISE,
     mapping: str | Path | dict[str, Any] | None = None,
     overrides: str | Path | dict[str, Any] | None = None,
     dynamics: str | Path | None = None,
     id_code: int = 1,
     duration: float | None = None,
     wait: float = 10.0,
-    record: Sequence[str] = (),
+    record: str | Sequence[str] = (),
 ) -> Run:
-    """Run estimators on a file, a DataFrame, or a stream at tcp://HOST:PORT or udp://HOST:PORT.
+    """Run estimators on recorded or live PMU data. The `Run` that it returns has estimates, but no true states.
 
-    `noise` says how good the measurements are, as in [pmu]. `mapping` is a TOML file, or its keys, that gives the
-    names and units of the columns. A stream ends after `duration` seconds of data, or `wait` seconds without any.
-    `record` names further signals to estimate, such as "gen34.tm" or the parameter "gen34.H".
+    :param recording: A file, a DataFrame, or the address of a stream, `tcp://HOST:PORT` or `udp://HOST:PORT`.
+    :param case: The grid or unit that was measured, as in `load_case`.
+    :param estimators: The estimators to run, as in a `Scenario`.
+    :param noise: The noise of the measurements, in the form of `Pmu.noise`.
+    :param mapping: A TOML file, or a dict of its keys, that gives the channel and the unit of each column.
+    :param overrides: Changes to the case's parameters, or a TOML file of them.
+    :param dynamics: The DYR file that goes with a PSS/E RAW case.
+    :param id_code: The stream's IEEE C37.118 ID code.
+    :param duration: How many seconds of a stream to take. By default there is no limit.
+    :param wait: A stream ends after this many seconds without data.
+    :param record: Further signals to estimate, such as `"gen34.tm"` or the parameter `"gen34.H"`.
 
     >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
     >>> recording = cosim.run(scenario).data.measured.to_pandas()

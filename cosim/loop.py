@@ -47,12 +47,16 @@ _MOST_BLOCKS = 32
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One turn of the loop. `estimates` is keyed by estimator name."""
+    """What a `Simulation` yields for each frame."""
 
     time: float
+    """The frame's time stamp, in seconds."""
     frame: Frame
+    """The measurements, as the estimators received them."""
     estimates: dict[str, Estimate]
+    """Each estimator's estimate, by its name."""
     truth: GridState
+    """The true state of the grid at that time."""
 
 
 class Loop:
@@ -355,7 +359,8 @@ def start(
 ) -> Loop:
     """The loop of a scenario as a user names it."""
     scenario = scenario if isinstance(scenario, Scenario) else Scenario.load(scenario)
-    if changes := {key: value for key, value in (("engine", engine), ("seed", seed)) if value is not None}:
+    given: dict[str, Any] = {"engine": engine, "seed": seed}
+    if changes := {key: value for key, value in given.items() if value is not None}:
         scenario = scenario.replace(**changes)
     with at(file, ", ") if (file := file_of(scenario)) else nullcontext():
         return Loop(scenario, case_of(scenario, models), models=models)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, Unpack
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from cosim.assumed import Assumed, assumed_noise
 from cosim.common.paths import bundled_cases, bundled_files
 from cosim.common.settings import Number, PathText, Positive, Settings, Whole, as_list
+from cosim.common.types import Table
 from cosim.control.settings import AnyController
 from cosim.errors import InputError, at, suggest
 from cosim.estimation.base import Setup, Source
@@ -37,7 +38,6 @@ from cosim.reading.text import read_toml
 CASE_KEYS = ("case", "dynamics", "skip_unsupported")  # the keys that say which grid
 TABLES = ("pmu", "scada", "transport", "assumed", "overrides", "loads")
 MAX_DURATION = 86_400.0  # s
-_Table = Mapping[str, object]
 
 AnyEvent = Annotated[
     Fault
@@ -56,70 +56,102 @@ AnyEvent = Annotated[
 ]
 
 
+class _Keys(TypedDict, total=False):
+    """The forms in which a Scenario takes its optional keys, which are more than it stores."""
+
+    dynamics: str | Path | None
+    skip_unsupported: bool
+    overrides: Table | str | Path
+    outages: str | Sequence[str]
+    duration: float
+    seed: int
+    engine: str
+    tolerance: float | None
+    ambient: float
+    announce_events: bool
+    stop_when_unstable: bool
+    reactive_limits: bool
+    loads: Loads | Table
+    devices: Sequence[Table]
+    events: Sequence[Event | Table]
+    pmu: Pmu | Table
+    scada: Scada | Table | None
+    transport: Transport | Table | None
+    corruptions: Sequence[Corruption | Table]
+    assumed: Assumed | Table
+    estimators: Sequence[Estimator | Table]
+    controllers: Sequence[AnyController | Table]
+    record: str | Sequence[str]
+
+
+class _Changes(_Keys, total=False):
+    case: str | Path
+
+
 class Scenario(Settings):
-    """The keys of a scenario file. Nested tables may be given as objects or as dicts.
+    """A study: the grid, what happens to it, what is measured, and which estimators and controllers run.
+
+    It has the keys of a scenario file, and only `case` is required. Give a nested table as an object, such as
+    `Pmu`, or as a dict. A scenario cannot be changed, but `replace` and `merge` make changed copies.
 
     >>> scenario = cosim.Scenario(case="ieee9", events=[cosim.Fault(bus=7, at=1.0, duration=0.08)])
     """
 
     case: PathText
+    """The grid: the name of a bundled case, or the path of a case file or a folder of tables."""
     dynamics: PathText | None = None
+    """The DYR file that goes with a PSS/E RAW case."""
     skip_unsupported: bool = False
+    """Whether to go on without the imported models that cannot be simulated."""
     overrides: OverridesOrFile = {}
+    """Changes to the case, such as `{"gen2.H": {"factor": 0.5}, "KA": 100}`, or a TOML file of them."""
     outages: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()
+    """The branches and generators that are out of service from the start, such as `["5-7", "gen3"]`."""
     duration: Annotated[Positive, Field(le=MAX_DURATION)] = 10.0
+    """The length of the run, in seconds."""
     seed: Annotated[Whole, Field(ge=0, lt=2**63)] = 0
+    """The seed of all random numbers. The same seed gives the same run."""
     engine: Literal["andes", "fast"] = "andes"
+    """The solver: ANDES, or the compiled one that comes with cosim."""
     tolerance: Annotated[Number, Field(ge=1e-10, le=0.01)] | None = None
+    """The error allowed in each state in one step of the fast engine, which then chooses its own steps."""
     ambient: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
+    """The standard deviation of each load's random drift, as a share of that load."""
     announce_events: bool = True
+    """Whether estimators are told of each switching and its exact time."""
     stop_when_unstable: bool = True
+    """Whether the run ends when the grid loses synchronism or its voltage collapses."""
     reactive_limits: bool = False
+    """Whether the power flow keeps the generators within their reactive limits."""
     loads: Loads = Loads()
+    """How the loads depend on voltage and frequency. By default they are constant impedances."""
     devices: DeviceTables = ()
+    """Device models to add to the case. Each is a dict with a `model`, its place and its parameters."""
     events: tuple[AnyEvent, ...] = ()
+    """The faults, switchings and other disturbances. Each needs its time, `at`."""
     pmu: Pmu = Pmu()
+    """Where the PMUs are, how often they report, and how noisy they are."""
     scada: Scada | None = None
+    """SCADA measurements. By default there are none."""
     transport: Transport | None = None
+    """The latency and jitter between the PMUs and the estimators. By default there is no delay."""
     corruptions: tuple[Corruption, ...] = ()
+    """Bad data and attacks. Each is a dict whose `type` is a name, or a function of the time and the frame."""
     assumed: Assumed = Assumed()
+    """What estimators and controllers are told about the grid. By default it is the truth."""
     estimators: tuple[Estimator, ...] = (Estimator(),)
+    """The estimators to run. The default is `robust` alone, and an empty list runs none."""
     controllers: tuple[AnyController, ...] = ()
+    """The controllers. Each is a dict whose `type` is a name, or a function of the time and the estimate."""
     record: Annotated[tuple[str, ...], BeforeValidator(as_list)] = ()
+    """Patterns for further signals to save, such as `"gen34.*"` or `"gen*.ifd"`."""
 
     _file: Path | None = PrivateAttr(None)
     _name: str = PrivateAttr("")
 
-    if TYPE_CHECKING:  # it takes more forms than it stores
+    if TYPE_CHECKING:
 
-        def __init__(
-            self,
-            *,
-            case: str | Path,
-            dynamics: str | Path | None = ...,
-            skip_unsupported: bool = ...,
-            overrides: _Table | str | Path = ...,
-            outages: str | Sequence[str] = ...,
-            duration: float = ...,
-            seed: int = ...,
-            engine: str = ...,
-            tolerance: float | None = ...,
-            ambient: float = ...,
-            announce_events: bool = ...,
-            stop_when_unstable: bool = ...,
-            reactive_limits: bool = ...,
-            loads: Loads | _Table = ...,
-            devices: Sequence[_Table] = ...,
-            events: Sequence[Event | _Table] = ...,
-            pmu: Pmu | _Table = ...,
-            scada: Scada | _Table | None = ...,
-            transport: Transport | _Table | None = ...,
-            corruptions: Sequence[Corruption | _Table] = ...,
-            assumed: Assumed | _Table = ...,
-            estimators: Sequence[Estimator | _Table] = ...,
-            controllers: Sequence[AnyController | _Table] = ...,
-            record: str | Sequence[str] = ...,
-        ) -> None: ...
+        def __init__(self, *, case: str | Path, **keys: Unpack[_Keys]) -> None: ...
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -146,7 +178,7 @@ class Scenario(Settings):
 
     @classmethod
     def load(cls, source: str | Path) -> Scenario:
-        """From a TOML file, or by a bundled name."""
+        """Read a scenario from a TOML file, or by one of the bundled names that `cosim list` shows."""
         if not isinstance(source, str | os.PathLike):
             raise InputError(
                 f"a scenario's file or bundled name is needed, not {source!r:.60}. "
@@ -176,15 +208,20 @@ class Scenario(Settings):
         scenario._file, scenario._name = path, Path(source).stem
         return scenario
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with these keys changed. `pmu={"noise": 0.01}` resets the table's other keys: `merge` keeps them."""
+    def replace(self, **changes: Unpack[_Changes]) -> Self:  # type: ignore[override]
+        """Return a copy with these keys changed.
+
+        A table is replaced whole, so `pmu={"noise": 0.01}` also resets the PMUs' other keys. Use `merge` to keep
+        them.
+        """
         copy = super().replace(**changes)
         copy._file, copy._name = self._file, self._name
         return copy
 
-    def merge(self, **changes: Any) -> Self:
-        """As `replace`, but a dict for a table, such as `pmu` or `overrides`, changes only the keys that it has."""
-        return self.replace(**merged({key: getattr(self, key) for key in changes if key in TABLES}, changes))
+    def merge(self, **changes: Unpack[_Changes]) -> Self:
+        """Like `replace`, but a dict for a table, such as `pmu` or `overrides`, changes only the keys that it has."""
+        tables = {key: getattr(self, key) for key in changes if key in TABLES}
+        return self.replace(**merged(tables, dict(changes)))
 
 
 def merged(keys: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -12,17 +12,24 @@ from cosim.loop import Loop, Step, start
 from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
+    from cosim.grid.equipment.case import Case
     from cosim.results.run import Run
 
 
 class Simulation:
-    """Iterate over it for one Step a frame, and call `apply` in between to act on the grid.
+    """A run that you advance yourself, one frame at a time.
 
-    `models` names Python files that define device models of your own.
+    Iterate over it to get a `Step` for each frame, and call `apply` between steps to act on the grid. It takes the
+    same arguments as `cosim.run`.
 
     >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
     >>> speeds = [step.estimates["robust"]["gen2", "omega"] for step in cosim.Simulation(short)]
     """
+
+    scenario: Scenario
+    """The scenario that is being run."""
+    case: Case
+    """The grid that is being simulated."""
 
     def __init__(
         self,
@@ -39,7 +46,7 @@ class Simulation:
 
     @property
     def time(self) -> float:
-        """The time of the last frame, or 0 before the first."""
+        """The time of the last frame, in seconds, or 0 before the first."""
         return self._loop.time
 
     def __iter__(self) -> Iterator[Step]:
@@ -51,24 +58,24 @@ class Simulation:
         return step
 
     def apply(self, event: Event) -> None:
-        """Make an event happen when the last frame arrived, or at its own `at` if that is later."""
+        """Make an event happen now, which is when the last frame arrived, or at its own `at` if that is later."""
         self._loop.apply(event)
 
     def fork(self) -> Simulation:
-        """An independent copy from this instant. Left alone, it gives exactly what this one will."""
+        """Return an independent copy from this instant. Left alone, it gives exactly the same results."""
         return face_of(self._loop.fork())
 
     def __copy__(self) -> Simulation:
         return self.fork()
 
     def run(self) -> Run:
-        """Go on to the end, and return the result."""
+        """Go on to the end of the scenario, and return the whole run."""
         with keeping(self.result):
             self._loop.finish()
             return self.result()
 
     def result(self) -> Run:
-        """The frames so far."""
+        """Return the frames so far as a `Run`. The simulation can still go on."""
         return self._loop.result()
 
 
@@ -89,7 +96,12 @@ def run(
     seed: int | None = None,
     models: Sequence[str | Path] = (),
 ) -> Run:
-    """Run a Scenario, a scenario file or a bundled scenario to its end.
+    """Simulate a scenario to its end, and return all that was recorded.
+
+    :param scenario: A `Scenario`, the path of a scenario file, or the name of a bundled one.
+    :param engine: `"fast"` or `"andes"`, in place of the scenario's own.
+    :param seed: A seed in place of the scenario's own.
+    :param models: Python files that define device models of your own.
 
     >>> cosim.run("ieee9-fault", engine="fast").status
     'completed'

@@ -26,9 +26,14 @@ LONGEST = 1000  # ms
 
 @dataclass(frozen=True)
 class ClearingTime:
-    bus: int | None  # None for a fault on a line
-    seconds: float | None  # the longest fault that is survived, to 1 ms; None if there is no such limit
-    verdict: str  # "limited", "always survived" (up to 1 s) or "never survived" (even 1 ms)
+    """The result of `cct`."""
+
+    bus: int | None
+    """The faulted bus, or `None` for a fault on a line."""
+    seconds: float | None
+    """The longest fault that the grid survives, to 1 ms, or `None` if the search found no such limit."""
+    verdict: str
+    """`"limited"`, `"always survived"` (up to 1 s) or `"never survived"` (not even 1 ms)."""
 
 
 def _line_keys(name: Any) -> dict[str, Any]:
@@ -146,13 +151,26 @@ def cct(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> ClearingTime:
-    """The critical clearing time of a fault at `bus`, or along `line`. It is cleared by opening any lines in `trip`.
+    """Find the critical clearing time of a fault: the longest that it can last with the grid staying stable.
 
-    A fault is survived if the rotor angles spread by less than 360° within `window` seconds of its start, and the
-    voltage does not collapse.
+    The grid is stable if its rotor angles spread by less than 360° and its voltage does not collapse.
 
-    >>> round(cosim.cct("ieee9", 7).seconds, 2)
-    0.19
+    `loads`, `reactive_limits`, `overrides`, `devices` and `outages` change the case as those keys of a `Scenario`
+    do. `case` and `models` are as in `load_case`.
+
+    :param bus: The number of the faulted bus. Give either this or `line`.
+    :param line: The faulted line, such as `"5-7"`, or `"9-30_2"` for a second circuit.
+    :param position: Where the fault is along the line, from 0 at the first bus named to 1 at the second.
+    :param trip: The line or lines that open as the fault is cleared. A faulted line opens only if it is named here.
+    :param reclose: The time until those lines close again, in seconds. By default they stay open.
+    :param kind: The kind of fault, as in `Fault`.
+    :param reactance: The fault's reactance, in pu on 100 MVA.
+    :param resistance: The fault's resistance, in pu on 100 MVA.
+    :param window: How long the grid is watched from the start of the fault, in seconds.
+    :param engine: `"fast"` or `"andes"`. By default it is the fast one, if that can run the case.
+
+    >>> print(f"{cosim.cct('ieee9', 7).seconds:.2f} s")
+    0.19 s
     """
     grid = prepared(
         load_case(case, models=models), devices, loads_of(loads), reactive_limits, overrides, models, outages
@@ -179,7 +197,9 @@ def rank_faults(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """`cct` at every bus, the most critical first.
+    """Find the critical clearing time of a fault at every bus. The arguments are those of `cct`.
+
+    The table has the columns `bus`, `seconds` and `verdict`, and begins with the shortest time.
 
     >>> table = cosim.rank_faults("smib")
     """

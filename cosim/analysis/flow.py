@@ -30,21 +30,25 @@ _AT_LIMIT = 1e-4  # Mvar
 
 @dataclass(frozen=True, eq=False)
 class PowerFlow:
-    """Tables in MW, Mvar, pu and degrees."""
+    """The result of `power_flow`. Powers are in MW and Mvar, voltages in pu, and angles in degrees."""
 
     buses: pd.DataFrame
+    """A row for each bus: its voltage `vm` and `va`, its generation, its load and its shunt."""
     branches: pd.DataFrame
+    """A row for each branch: the power that enters it at each end, its losses and its loading."""
     generators: pd.DataFrame
+    """A row for each generator: its output, its limits, and any `limit` that it has reached."""
     notes: tuple[str, ...]
+    """Sentences that say what was assumed, changed or left out."""
     _case: Case = field(repr=False)
 
     @property
     def losses(self) -> float:
-        """In the branches, MW."""
+        """The total active losses of the branches, in MW."""
         return float(self.branches["p_loss_mw"].sum())
 
     def plot(self) -> Figure:
-        """The one-line diagram, with each bus's voltage and each branch's MW."""
+        """Draw the one-line diagram, with each bus's voltage and each branch's flow in MW."""
         from cosim.figures.flow_plot import flow_figure
 
         return flow_figure(self._case, self.buses, self.branches, self.generators)
@@ -57,19 +61,22 @@ class PowerFlow:
 
 @dataclass(frozen=True, eq=False)
 class PvCurve:
-    """`nose` is the largest factor on the loads. `table` has each point's `factor`, `load_mw` and voltages."""
+    """The result of `pv_curve`: the bus voltages against the load."""
 
     nose: float
-    weakest: int  # the bus whose voltage falls fastest there
+    """The largest factor on the chosen loads at which the power flow has a solution."""
+    weakest: int
+    """The bus whose voltage falls fastest at the nose."""
     table: pd.DataFrame
-    limits: (
-        pd.DataFrame
-    )  # each `bus` that reaches a reactive limit on the way up, and the `factor` at which it does
+    """A row for each point: its `factor`, its `load_mw`, and the voltages in pu, in columns like `bus5`."""
+    limits: pd.DataFrame
+    """Each `bus` that reaches a reactive limit before the nose, and the `factor` at which it does."""
     notes: tuple[str, ...]
+    """Sentences that say what was assumed, changed or left out."""
     _title: str = field(repr=False)
 
     def plot(self, buses: Sequence[int] | None = None) -> Figure:
-        """The voltages of these buses against the load. By default, those that fall most."""
+        """Draw the voltages of these buses against the load. By default they are those that fall most."""
         from cosim.figures.flow_plot import nose_figure
 
         for bus in (bus for bus in buses or () if f"bus{bus}" not in self.table):
@@ -178,7 +185,10 @@ def power_flow(
     reactive_limits: bool = False,
     models: Sequence[str | Path] = (),
 ) -> PowerFlow:
-    """The steady state that a run of this case starts from.
+    """Solve the power flow, which is the steady state that a run of this case starts from.
+
+    `overrides`, `outages` and `reactive_limits` change the case as those keys of a `Scenario` do. `case` and
+    `models` are as in `load_case`.
 
     >>> round(cosim.power_flow("ieee9").losses, 2)
     4.64
@@ -213,7 +223,12 @@ def pv_curve(
     outages: Sequence[str] = (),
     models: Sequence[str | Path] = (),
 ) -> PvCurve:
-    """The voltages as the loads at these `buses`, or all, grow at a constant power factor. The slack takes that up.
+    """Trace the PV curve, or nose curve: the bus voltages as the load grows to its limit.
+
+    The loads at `buses`, or all loads, grow at a constant power factor, and the slack bus supplies the increase.
+
+    `overrides`, `outages` and `reactive_limits` change the case as those keys of a `Scenario` do. `case` and
+    `models` are as in `load_case`.
 
     >>> round(cosim.pv_curve("ieee9", buses=[5]).nose, 1)
     3.2

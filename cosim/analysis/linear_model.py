@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cosim.common.types import Array
+from cosim.common.types import Array, Floats
 from cosim.devices.kinds.bus import SCALES
 from cosim.devices.roles import EXCITER, GOVERNOR, LOAD
 from cosim.devices.states import STATES
@@ -39,19 +39,30 @@ _NUDGE = 1e-6  # pu, of the largest phasor's change
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    """Every variable is a departure from the operating point."""
+    """The result of `linearise`: dx/dt = A·x + B·u and y = C·x + D·u.
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
+    Every variable is a deviation from the operating point, and time is in seconds.
+    """
+
+    A: Floats
+    """The state matrix, of shape (states, states)."""
+    B: Floats
+    """The input matrix, of shape (states, inputs)."""
+    C: Floats
+    """The output matrix, of shape (outputs, states)."""
+    D: Floats
+    """The feedthrough matrix, of shape (outputs, inputs)."""
     states: list[str]
+    """The names of the states, x, in order."""
     inputs: list[str]
+    """The names of the inputs, u, in order."""
     outputs: list[str]
+    """The names of the outputs, y, in order."""
     notes: tuple[str, ...] = ()
+    """Sentences that say what was assumed, changed or left out."""
 
     def to_control(self) -> StateSpace:
-        """For python-control, whose signals' names have an underscore in place of each dot."""
+        """Return it as a system of python-control, whose names have an underscore in place of each dot."""
         try:
             import control
         except ImportError:
@@ -153,7 +164,15 @@ def linearise(
     models: Sequence[str | Path] = (),
     devices: Sequence[dict[str, Any]] = (),
 ) -> LinearModel:
-    """The case at its operating point, with no limit or dead band. By default, from each Vref to each speed.
+    """Linearise a case at its operating point, leaving out limits and dead bands.
+
+    `loads`, `reactive_limits`, `overrides`, `devices` and `outages` change the case as those keys of a `Scenario`
+    do. `case` and `models` are as in `load_case`.
+
+    :param inputs: Names or patterns, such as `"gen2.power_setpoint"` or `"bus7.load"`. By default they are all the
+        voltage set-points.
+    :param outputs: Names or patterns of states, signals or PMU channels, such as `"gen2.omega"` or `"bus7.vm"`. By
+        default they are all the speeds.
 
     >>> cosim.linearise("ieee9", inputs=["gen2.voltage_setpoint"], outputs=["gen2.omega"]).B.shape
     (27, 1)

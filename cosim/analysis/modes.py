@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eig
 
-from cosim.common.types import Array
+from cosim.common.types import Complexes
 from cosim.devices.states import DELTA, OMEGA
 from cosim.errors import InputError
 from cosim.grid.equipment.case import Case
@@ -27,22 +27,30 @@ _OSCILLATES = 5e-3  # rad/s; the double zero of an undamped grid splits by less 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """The frames have a row for each oscillation, least damped first."""
+    """The result of `modes`. Each table has a row for each oscillatory mode, with the least damped first."""
 
-    eigenvalues: Array  # all of them, 1/s
-    table: pd.DataFrame  # frequency (Hz), damping_ratio, real, imaginary, swing_share and the leading state
-    participation: pd.DataFrame  # a column a state; each row adds up to 1
-    shapes: pd.DataFrame  # a column a generator: its speed, as a phasor of at most 1
-    notes: tuple[str, ...] = ()  # what was assumed, changed or left out of the case
+    eigenvalues: Complexes
+    """All the eigenvalues, in 1/s, with the largest real part first."""
+    table: pd.DataFrame
+    """Each mode's `frequency` in Hz, `damping_ratio`, `real` and `imaginary` parts, and `leading_state`.
+
+    `swing_share` is the participation of the rotor angles and speeds, which is high in an electromechanical mode.
+    """
+    participation: pd.DataFrame
+    """The participation factors, with a column for each state. Each row adds up to 1."""
+    shapes: pd.DataFrame
+    """The mode shapes: each generator's speed as a complex number, scaled so that the largest is 1."""
+    notes: tuple[str, ...] = ()
+    """Sentences that say what was assumed, changed or left out."""
 
     def plot(self, count: int = 6) -> Figure:
-        """The s-plane with lines of equal damping, and the shapes of the `count` slowest rotor oscillations."""
+        """Draw the eigenvalues in the s-plane, and the shapes of the `count` slowest rotor oscillations."""
         from cosim.figures.mode_plot import mode_figure
 
         return mode_figure(self.eigenvalues, self._swings, self.shapes, count)
 
     def compass(self, mode: int | None = None) -> Figure:
-        """The shape of the mode in that row of `table`, as arrows. By default, the least damped rotor oscillation."""
+        """Draw a mode's shape as arrows. `mode` is a row of `table`, by default the least damped rotor oscillation."""
         from cosim.figures.mode_plot import compass_figure
 
         if not self.shapes.size:
@@ -77,7 +85,12 @@ def modes(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> Modes:
-    """The small-signal modes of a case. Loads are constant impedances unless `loads` or `constant_power` is given.
+    """Find the small-signal modes of a case at its operating point.
+
+    Loads are constant impedances by default. `constant_power` is short for `loads={"power": 1}`.
+
+    `loads`, `reactive_limits`, `overrides`, `devices` and `outages` change the case as those keys of a `Scenario`
+    do. `case` and `models` are as in `load_case`.
 
     >>> len(cosim.modes("ieee9").table.query("swing_share > 0.3 and frequency > 0.5"))
     2

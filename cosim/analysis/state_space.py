@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosim.assumed import assumed_case
-from cosim.common.types import Array
+from cosim.common.types import Array, Floats
 from cosim.errors import ComputationError, InputError, at, suggest
 from cosim.estimation.base import Diverged, Setup
 from cosim.estimation.methods import model_of
@@ -30,10 +31,27 @@ _FORMS: dict[str, Callable[[Setup], Form]] = {"grid": GridForm, "machine": Machi
 
 
 class StateSpace:
-    """`f` is one frame's step, of `dt` seconds, and `h` gives the `channels`. `F` and `H` are their Jacobians.
+    """The result of `state_space`: x' = f(x) + w and z = h(x) + v, where w and v have the covariances Q and R.
 
-    Each takes one state, or an array with the `states` along its last axis. `x0` and `P0` are the start.
+    `f`, `h`, `F` and `H` each take one state vector, or an array of many with the states along its last axis.
     """
+
+    states: list[str]
+    """The names of the states, x, such as `"gen2.delta"`."""
+    channels: list[str]
+    """The names of the measurements, z, such as `"bus2.vm"`."""
+    dt: float
+    """The time between frames, in seconds."""
+    x0: Floats
+    """The initial state."""
+    P0: Floats
+    """The covariance of the initial state."""
+    Q: Floats
+    """The covariance of the process noise over one frame."""
+    R: Floats
+    """The covariance of the measurement noise."""
+    notes: list[str]
+    """Sentences that say what was assumed, changed or left out."""
 
     def __init__(self, form: Form, setup: Setup, changes: Sequence[Change]) -> None:
         self._form, self._changes = form, [Change(-np.inf, Condition.initial(setup.case)), *changes]
@@ -42,10 +60,11 @@ class StateSpace:
         self.Q, self.R, self.notes = form.process_noise, np.diag(form.variance), setup.notes
         self._interval = Interval.of(self._changes[0].condition, (), -self.dt, 0.0)
 
-    def at(self, time: float, z: Any = None) -> StateSpace:
-        """For the step that ends at the frame with this stamp, with the events that are announced up to then.
+    def at(self, time: float, z: ArrayLike | None = None) -> StateSpace:
+        """Return the model for the step that ends at `time`, in seconds, with the events announced up to then.
 
-        With that frame's measurements `z`, R is scaled to them, and their currents drive the machine model.
+        Give that frame's measurements as `z` to scale R to them. The `machine` model also takes its currents from
+        them.
         """
         if not (isinstance(time, Real) and np.isfinite(time := float(time))):
             raise InputError(f"at takes a frame's time in seconds, not {time!r:.60}.")
@@ -82,30 +101,33 @@ class StateSpace:
             ) from None
         return found.reshape(*x.shape[:-1], *shape)
 
-    def f(self, x: Any) -> Array:
+    def f(self, x: ArrayLike) -> Floats:
+        """Return the state one frame later."""
         return self._over(lambda points: self._form.step(points, self._interval), x, (len(self.states),))
 
-    def h(self, x: Any) -> Array:
-        """Angles are within ±π, as a PMU gives them."""
+    def h(self, x: ArrayLike) -> Floats:
+        """Return the measurements that the state would give. Angles are within ±π, as a PMU reports them."""
         return self._over(
             lambda p: self._wrapped(self._form.observe(p, self._interval)), x, (len(self.channels),)
         )
 
-    def _slopes(self, function: Callable[[Array, Interval], Array], x: Any, rows: int) -> Array:
+    def _slopes(self, function: Callable[[Array, Interval], Array], x: ArrayLike, rows: int) -> Array:
         shape = rows, len(self.states)
         return self._over(lambda points: np.array([function(p, self._interval) for p in points]), x, shape)
 
-    def F(self, x: Any) -> Array:
+    def F(self, x: ArrayLike) -> Floats:
+        """Return the Jacobian of `f` at `x`, of shape (states, states)."""
         return self._slopes(self._form.step_slopes, x, len(self.states))
 
-    def H(self, x: Any) -> Array:
+    def H(self, x: ArrayLike) -> Floats:
+        """Return the Jacobian of `h` at `x`, of shape (channels, states)."""
         return self._slopes(self._form.observe_slopes, x, len(self.channels))
 
     def _wrapped(self, values: Array) -> Array:
         return np.where(self._form.is_angle, wrap(values), values)
 
-    def residual(self, z: Any, expected: Any) -> Array:
-        """z - expected, with each angle taken the short way round."""
+    def residual(self, z: ArrayLike, expected: ArrayLike) -> Floats:
+        """Return `z - expected`, with each difference of angles wrapped to within ±π."""
         difference = np.asarray(z, float) - expected
         is_column = difference.shape == (len(self.channels), 1)
         return self._wrapped(difference.T).T if is_column else self._wrapped(difference)
@@ -117,7 +139,12 @@ class StateSpace:
 def state_space(
     scenario: Scenario | str | Path, model: str = "grid", *, models: Sequence[str | Path] = ()
 ) -> StateSpace:
-    """The model that the scenario's estimators are given. The first of them on this `model` lends its tuning.
+    """Return the model that a scenario's estimators are given, as functions and matrices for a filter of your own.
+
+    :param scenario: A `Scenario`, the path of a scenario file, or the name of a bundled one.
+    :param model: `"grid"`, `"machine"` or `"system"`. The tuning is that of the scenario's first estimator on this
+        model, if it has one.
+    :param models: Python files that define device models of your own.
 
     >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
     >>> space = cosim.state_space(short, "grid")

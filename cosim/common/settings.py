@@ -87,8 +87,8 @@ class Settings(BaseModel):
                 raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
         return {key: _as_chosen(value, _choices(cls)[key]) for key, value in values.items()}
 
-    def replace(self, **changes: Any) -> Self:
-        """A validated copy with some keys changed. A table that is given takes the place of the whole old one."""
+    def replace(self, **changes: object) -> Self:
+        """Return a copy with these keys changed, and check it. A table that is given replaces the whole old one."""
         return type(self)(**{**{key: getattr(self, key) for key in self.model_fields_set}, **changes})
 
 

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from cosim.common.arrays import unknown
-from cosim.common.types import Array
+from cosim.common.types import Array, Booleans, Complexes, Floats
 from cosim.devices.states import N_STATES, STATES
 from cosim.errors import InputError, suggest
 from cosim.estimation.settings import Estimator
@@ -24,36 +24,64 @@ Source = tuple[int, str, str, str, float, str]
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """All that an estimator knows before the first frame."""
+    """What an estimator is told before the first frame. An estimator class of your own is built from it."""
 
     case: Case
+    """The grid as it is assumed to be, which may differ from the true one."""
     channels: Channels
+    """The channels of every frame. `channels.names` lists their names, in order."""
     noise: NoiseSpecification
-    rate: float  # frames a second
+    """The stated noise. `noise.deviation(frame.values)` is each sample's standard deviation."""
+    rate: float
+    """The number of frames a second."""
     settings: Estimator
+    """This estimator's table in the scenario."""
     random: np.random.Generator
-    notes: list[str] = field(default_factory=list)  # for the user; they are stored with the run
-    parameter_std: float = 0.0  # how far it should doubt the case's parameters
-    window: str = "none"  # the PMUs'
-    accuracy_class: float = 0.0  # of their transformers
-    line_std: float = 0.0  # how far it should doubt each branch's impedance, as a share of it
-    dispatch_std: float = 0.0  # and each load and each unit's power
+    """Its own random numbers, which follow from the scenario's seed."""
+    notes: list[str] = field(default_factory=list)
+    """Append a sentence here to have it stored among the notes of the run."""
+    parameter_std: float = 0.0
+    """The relative standard deviation of the errors in the case's parameters."""
+    window: str = "none"
+    """The PMUs' window, as in `Pmu.window`."""
+    accuracy_class: float = 0.0
+    """The accuracy class of the PMUs' transformers, or 0 if they are exact."""
+    line_std: float = 0.0
+    """The relative standard deviation of the error in each branch's impedance."""
+    dispatch_std: float = 0.0
+    """The relative standard deviation of the error in each load and in each generator's power."""
     signals: tuple[Source, ...] = ()  # what the run records
-    exact: tuple[str, ...] = ()  # the parameters that `parameter_std` is not for, in lower case
-    is_recording: bool = False  # then the PMUs have transformers of a class that nobody has stated
+    exact: tuple[str, ...] = ()
+    """The parameters that `parameter_std` does not apply to, in lower case."""
+    is_recording: bool = False
+    """Whether the frames are recorded ones, whose transformers are of an unknown class."""
 
     def without_notes(self) -> Setup:
-        """For building something whose notes are not wanted."""
+        """For building something whose notes are not wanted.
+
+        :meta private:
+        """
         return replace(self, notes=[])
 
     @property
     def window_length(self) -> float:
-        """In seconds."""
+        """The length of the PMUs' window, in seconds."""
         return 0.0 if self.window == "none" else 2 * half_length(self.window, self.rate, self.case.frequency)
 
 
 class GridState:
-    """Machine states and bus voltages at one instant: `state["gen34", "omega"]`, `state["bus16", "vm"]`."""
+    """The states of the generators and the voltages of the buses at one instant.
+
+    Read one value by its names, as in `state["gen34", "omega"]`, `state["bus16", "vm"]` or `state["bus16", "va"]`.
+    """
+
+    states: Floats
+    """A row for each generator, and a column for each of the nine states.
+
+    They are `delta`, in rad, and `omega`, `eq1`, `ed1`, `efd`, `rf`, `vr`, `valve` and `turbine`, in pu.
+    """
+    voltage: Complexes
+    """The voltage phasor of each bus, in pu."""
 
     def __init__(self, case: Case, states: Array | None = None, voltage: Array | None = None) -> None:
         self._case = case
@@ -79,21 +107,27 @@ class GridState:
 
 
 class Estimate(GridState):
-    """One frame's estimate. It starts as all NaN, which means not estimated.
+    """What an estimator returns for one frame. Every value starts as NaN, which means that it is not estimated.
 
-    `states` and `std` are (generator, state), `voltage` is a phasor a bus, and `flagged`, for an
-    estimator that judges its data, marks the channels that it distrusts. `misfit` is, by generator,
-    the squared innovation over its expected size.
+    Read or set a generator's state by its names, as in `estimate["gen34", "omega"]`, or use the arrays `states` and
+    `voltage`. `estimate["bus16", "vm"]` reads a bus's voltage.
 
     >>> estimate = cosim.Estimate(cosim.load_case("ieee9"))
     >>> estimate["gen2", "omega"] = 1.001
     """
 
+    std: Floats
+    """The standard deviation of each of `states`, in the same shape and units."""
+    flagged: Booleans | None
+    """True for each channel that the estimator takes for bad data. It is `None` if the estimator does not judge."""
+    misfit: Floats | None
+    """For each generator, the squared innovation over its expected size. It is near 1 if the model fits."""
+
     def __init__(self, case: Case) -> None:
         super().__init__(case)
         self.std = unknown(self.states.shape)
-        self.flagged: Array | None = None
-        self.misfit: Array | None = None
+        self.flagged = None
+        self.misfit = None
         self.strained: Array | None = None  # by generator: it fits only by bending its model far
         self.confirmed: Array | None = None  # by generator: the network bears out its current
         self.further: Array | None = None  # (generator, slot): the states beyond the nine, for `damping`

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.common.settings import NonNegative, Number, Patterns, Positive, Settings, Whole
-from cosim.common.types import Array
+from cosim.common.types import Array, Table
 from cosim.common.users_code import NameOrCode, Options, code_name
 from cosim.errors import InputError, suggest
 from cosim.pmu.noise import Noise
@@ -79,34 +79,88 @@ def _switch_or_table(value: Any) -> Any:
 
 
 class Estimator(Settings):
-    """Tables by state take a number, or keys like `delta`, `"gen34.delta"` and `"gen34.*"`.
+    """One of a scenario's `estimators`: a method, the model that it runs on, and its tuning.
+
+    `process_noise`, `start`, `start_error` and `start_std` are in each state's own unit. Each takes one number for
+    all states, or a dict with keys like `"delta"`, `"gen34.delta"` and `"gen34.*"`.
 
     >>> estimator = cosim.Estimator(method="ukf", start_error={"delta": 0.05})
     """
 
     name: Annotated[str, Field(min_length=1, max_length=80)] | None = None
+    """Its name in the results. By default it is the method's, so two of one method each need their own."""
     method: NameOrCode = DEFAULT_METHOD
-    options: Options = {}  # keyword arguments for a class of the user's own
+    """A built-in method, such as `"robust"`, `"ukf"` or `"wls"`, or an estimator or filter class of your own."""
+    options: Options = {}
+    """Keyword arguments for a class of your own."""
     model: Annotated[str | None, BeforeValidator(_lower)] = None
+    """What is estimated, such as `"machine"`, `"grid"` or `"network"`. Each method has its own default."""
     variant: Literal["repaired", "printed"] = "repaired"
-    channels: Patterns | None = None  # all that it may use, in place of its model's choice
-    parameter_std: NonNegative | None = None  # how far robust doubts each parameter, relative to its value
+    """Whether `gm_ukf` and `arckf` run with our repairs, or as their papers print them."""
+    channels: Patterns | None = None
+    """Patterns for the channels that it may use. By default its model chooses them."""
+    parameter_std: NonNegative | None = None
+    """The relative standard deviation that `robust`, or any method on `grid`, allows each parameter.
+
+    By default it is the assumed `parameter_error`, or 0.1 on a recording.
+    """
     topology: Literal["announced", "infer"] = "announced"
-    inputs: Literal["modelled", "unknown"] = "modelled"  # Efd and Tm, on the machine model
-    smooth: bool = False  # after the run, a backward pass replaces the stored estimates
-    members: Annotated[Whole, Field(ge=2, le=20_000)] = 200  # of enkf and eakf
-    decay: NonNegative = 2.0  # 1/s, of the variances that innova and two_stage have inflated
+    """Whether the `system` and `network` models rely on announced switchings, or infer them from the data."""
+    inputs: Literal["modelled", "unknown"] = "modelled"
+    """With `"unknown"`, the `machine` model assumes no exciter or governor, and estimates Efd and Tm."""
+    smooth: bool = False
+    """Whether a backward pass after the run replaces the stored estimates. It needs the `grid` model."""
+    members: Annotated[Whole, Field(ge=2, le=20_000)] = 200
+    """The size of the ensemble of `enkf` and `eakf`."""
+    decay: NonNegative = 2.0
+    """The rate, in 1/s, at which the variances that `innova` and `two_stage` have inflated fall back."""
     prefilter: Annotated[Prefilter | None, BeforeValidator(_switch_or_table)] = None
-    oracle: bool = False  # a yardstick: it gets corrupted samples as missing, and no faults
+    """`True`, or a table of settings, to screen the measurements with a `PcaFilter` first."""
+    oracle: bool = False
+    """Whether it gets corrupted samples as missing, and no `faults`. That makes it a yardstick for the others."""
     faults: tuple[Annotated[WrongParameter | ForcedPrediction, Field(discriminator="type")], ...] = ()
-    process_noise: Annotated[dict[str, NonNegative], _ByState] = {}  # √Q, a frame
-    measurement_noise: Noise | None = None  # what R is taken from, in place of the PMUs' specification
+    """Errors to put into the estimator's own model. Each is a dict of `type` `"parameter"` or `"prediction"`."""
+    process_noise: Annotated[dict[str, NonNegative], _ByState] = {}
+    """The standard deviation of the process noise over one frame, √Q."""
+    measurement_noise: Noise | None = None
+    """The noise from which R is taken, in the form of `Pmu.noise`. By default it is the PMUs' stated noise."""
     start: Annotated[dict[str, Number], _ByState] = {}
-    start_error: Annotated[dict[str, Number], _ByState] = {}  # added to the start
+    """The first state, in place of the model's own."""
+    start_error: Annotated[dict[str, Number], _ByState] = {}
+    """An error that is added to the first state."""
     start_std: Annotated[dict[str, Positive], _ByState] = {}
+    """The standard deviation of the first state."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            name: str | None = ...,
+            method: str | Callable[..., object] = ...,
+            options: Table = ...,
+            model: str | None = ...,
+            variant: str = ...,
+            channels: str | Sequence[str] | None = ...,
+            parameter_std: float | None = ...,
+            topology: str = ...,
+            inputs: str = ...,
+            smooth: bool = ...,
+            members: int = ...,
+            decay: float = ...,
+            prefilter: bool | Prefilter | Table | None = ...,
+            oracle: bool = ...,
+            faults: Sequence[ModelFault | Table] = ...,
+            process_noise: float | Table = ...,
+            measurement_noise: float | Table | None = ...,
+            start: float | Table = ...,
+            start_error: float | Table = ...,
+            start_std: float | Table = ...,
+        ) -> None: ...
 
     @property
     def label(self) -> str:
+        """The name under which its results appear."""
         return self.name or ("oracle" if self.oracle else code_name(self.method))
 
 

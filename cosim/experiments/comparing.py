@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -183,17 +183,24 @@ def compare(
     spec: str | Path | dict[str, Any],
     folder: str | Path,
     *,
-    estimators: Sequence[Any] = (),
+    estimators: Sequence[str | Callable[..., object] | dict[str, Any]] = (),
     workers: int | None = None,
     scheduler: str | None = None,
     models: Sequence[str | Path] = (),
     force: bool = False,
     bound: bool = False,
 ) -> Comparison:
-    """Score the spec's estimators on each of its runs, and write the results to `folder`. It resumes.
+    """Score estimators on the same random runs, and return their errors with confidence intervals.
 
-    `estimators` enters more: your own classes, names of methods, or tables. `force` starts afresh.
-    `bound` adds the posterior Cramér-Rao bound.
+    :param spec: The runs to make: a TOML file, the name of a bundled spec, or a dict of its keys.
+    :param folder: Where the results are written. Work that was interrupted there is resumed.
+    :param estimators: Estimators to add to the spec's: names of methods, classes of your own, or dicts of the keys
+        of `Estimator`.
+    :param workers: The number of processes. By default there is one for each core.
+    :param scheduler: The address of a Dask scheduler, to work on a cluster instead.
+    :param models: Python files that define device models of your own.
+    :param force: Whether to discard what is in the folder, and start afresh.
+    :param bound: Whether to add the posterior Cramér-Rao bound to the results.
 
     >>> spec = {"count": 6, "scenario": {"case": "ieee9", "duration": 1.0}}
     >>> table = cosim.compare(spec, "scores", estimators=["ukf", "robust"], workers=1).table()

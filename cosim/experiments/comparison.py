@@ -22,6 +22,7 @@ from cosim.results.metrics import BOUND
 from cosim.scenario import Scenario
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 FILES = (
@@ -35,7 +36,20 @@ FILES = (
 
 
 class Comparison:
-    """`results` has a row a run, and `scores` one for each run, estimator and state. The rest are medians of those."""
+    """The result of `compare`. Each error is in its state's own unit."""
+
+    results: pd.DataFrame
+    """A row for each run: its variables and outcome, and its errors in columns like `ukf.delta`."""
+    scores: pd.DataFrame
+    """A row for each run, estimator and state, with its `error`."""
+    summary: pd.DataFrame
+    """For each estimator and state, the `median` error over the runs, with its interval from `low` to `high`."""
+    differences: pd.DataFrame
+    """For each pair of estimators, the median `difference` and `ratio` of their errors within a run."""
+    notes: list[str]
+    """Sentences on the runs and estimators that failed, and on what was assumed."""
+    told: list[str]
+    """What the estimators were told about the grid, its events and the noise."""
 
     def __init__(
         self,
@@ -101,20 +115,23 @@ class Comparison:
         return [state] if state else [name for name in present if name in usual]
 
     def table(self, format: str = "markdown", state: str | None = None) -> str:
-        """The medians and their intervals, as "markdown" or "latex"."""
+        """Return the median errors and their intervals as text, in the `format` `"markdown"` or `"latex"`.
+
+        `state` chooses one state, such as `"omega"`. By default there is a table for each of the main ones.
+        """
         if format not in score_tables.FORMATS:
             raise InputError(f"there is no format '{format}'. {suggest(format, score_tables.FORMATS)}")
         tables = (score_tables.medians(self.summary, self._by, each) for each in self._states(state))
         return "\n\n".join(map(score_tables.FORMATS[format], tables)) + "\n"
 
     def plot(self, state: str | None = None) -> Figure:
-        """The medians and their intervals, at the width of a journal's column."""
+        """Draw the median errors of one `state` with their intervals, at the width of a journal's column."""
         from cosim.figures.score_plots import interval_figure
 
         return interval_figure(self.summary, self._by, self._states(state)[0])
 
     def scenario(self, run: int) -> Scenario:
-        """The scenario of one run, to look at alone."""
+        """Return the scenario of one run, numbered from 0, so that you can repeat it alone."""
         if not 0 <= run < len(self.results):
             raise InputError(f"there are runs 0 to {len(self.results) - 1}, and no run {run}.")
         return Scenario(**with_code(self._work.sampler.sample(int(run)).keys, self._work.code))

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cosim.common.types import Array
+from cosim.common.types import Booleans, Integers
 from cosim.errors import InputError
 from cosim.experiments.folder import Stored
 from cosim.experiments.reading import sampler_of
@@ -24,17 +25,26 @@ ATTRIBUTES = ("r", "x", "b", "tap", "shift", "is_transformer")
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """A node is a position in `buses`, and an edge one in `branches`. Each branch is listed once, from its start."""
+    """The result of `load_graph`. A node is a position in `buses`, and an edge is a position in `branches`."""
 
-    edge_index: Array  # (2, branch)
-    edge_attr: Array  # (branch, attribute), in pu and rad
-    closed: Array  # (run, branch), at the start of the run
-    buses: Array
+    edge_index: Integers
+    """The two nodes of each branch, of shape (2, branch). Each branch is listed in one direction only."""
+    edge_attr: NDArray[np.float32]
+    """Each branch's `attributes`, in pu and rad, of shape (branch, attribute)."""
+    closed: Booleans
+    """Whether each branch is in service at the start of each run, of shape (run, branch)."""
+    buses: Integers
+    """The bus number of each node."""
     branches: list[str]
+    """The name of each branch."""
     generators: list[str]
-    generator_node: Array
-    online: Array  # (run, generator), at the start of the run
+    """The name of each generator."""
+    generator_node: Integers
+    """The node of each generator."""
+    online: Booleans
+    """Whether each generator is in service at the start of each run, of shape (run, generator)."""
     attributes: tuple[str, ...] = ATTRIBUTES
+    """The names of the columns of `edge_attr`."""
 
     def __repr__(self) -> str:
         return f"<Graph of {len(self.buses)} buses and {len(self.branches)} branches, in {len(self.closed):,} runs>"
@@ -68,7 +78,7 @@ def write_graph(sampler: Sampler, folder: Path) -> None:
 
 
 def load_graph(folder: str | Path) -> Graph:
-    """The network in the shapes that PyTorch Geometric takes, with what is out in each run.
+    """Return a dataset's network in the shapes that PyTorch Geometric takes, with the outages of each run.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> index = cosim.make_dataset(spec, "runs")

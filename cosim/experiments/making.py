@@ -202,7 +202,13 @@ def make_dataset(
     scheduler: str | None = None,
     models: Sequence[str | Path] = (),
 ) -> pd.DataFrame:
-    """Make a dataset in `folder`, or finish it, and return its index. By default there is a worker a core.
+    """Simulate many runs as a labelled dataset, and return its index, which has a row of labels for each run.
+
+    :param spec: The runs to make: a TOML file, the name of a bundled spec, or a dict of its keys.
+    :param folder: Where the results are written. Work that was interrupted there is resumed.
+    :param workers: The number of processes. By default there is one for each core.
+    :param scheduler: The address of a Dask scheduler, to work on a cluster instead.
+    :param models: Python files that define device models of your own.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> cosim.make_dataset(spec, "runs")["stable"].tolist()

@@ -27,9 +27,10 @@ def as_array(values: pd.Series) -> Array:
 
 
 def open_dataset(folder: str | Path) -> xr.Dataset:
-    """The whole dataset, read only as it is used. The index's columns are coordinates on `run`.
+    """Open a dataset as one xarray Dataset, whose values are read only when they are used.
 
-    A column named like a dimension or variable, such as `bus`, is called `run_bus` here.
+    The columns of its index are coordinates along `run`. One that is named like a dimension or a variable gets a
+    prefix, so `bus` is `run_bus`.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> index = cosim.make_dataset(spec, "runs")
@@ -81,9 +82,14 @@ def dataset_scenario(
     run: int,
     *,
     models: Sequence[str | Path] = (),
-    code: Sequence[Callable[..., Any]] = (),
+    code: Sequence[Callable[..., object]] = (),
 ) -> Scenario:
-    """The scenario of one run, to run alone on either engine. `code` has the functions and classes that made it.
+    """Return the scenario of one run of a dataset, so that you can repeat it alone on either engine.
+
+    :param folder: The dataset's folder.
+    :param run: The number of the run, from 0.
+    :param models: The files of any device models of your own that the dataset was made with.
+    :param code: Any functions and classes of your own that it was made with.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> index = cosim.make_dataset(spec, "runs")

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypedDict, Unpack, overload
 
 import netCDF4
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from cosim.common.netcdf import opened
 from cosim.common.types import Array
@@ -198,27 +199,62 @@ class _Cutter:
             )
 
 
+class _Cutting(TypedDict, total=False):
+    """The options that do not change the type of the result."""
+
+    label: str
+    split: str | None
+    channels: str | Sequence[str]
+    before_event: int | None
+    stride: int | None
+    align: str
+    pad: bool
+
+
+@overload
+def load_windows(
+    folder: str | Path, frames: int, *, coordinates: Literal[False] = ..., **options: Unpack[_Cutting]
+) -> tuple[NDArray[np.float32], Array]: ...
+@overload
+def load_windows(
+    folder: str | Path, frames: int, *, coordinates: Literal[True], **options: Unpack[_Cutting]
+) -> tuple[xr.DataArray, Array]: ...
+@overload
+def load_windows(
+    folder: str | Path, frames: int, *, coordinates: bool, **options: Unpack[_Cutting]
+) -> tuple[NDArray[np.float32] | xr.DataArray, Array]: ...
 def load_windows(
     folder: str | Path,
     frames: int,
     *,
     label: str = "class",
     split: str | None = None,
-    channels: Sequence[str] = ("*",),
+    channels: str | Sequence[str] = ("*",),
     before_event: int | None = None,
     stride: int | None = None,
     align: str = "first",
     coordinates: bool = False,
     pad: bool = False,
-) -> tuple[Any, Array]:
-    """Windows of measurements, (window, frame, channel), and their labels.
+) -> tuple[NDArray[np.float32] | xr.DataArray, Array]:
+    """Cut a dataset's measurements into windows, and return them with their labels, as `(x, y)`.
 
-    With `before_event`, a run gives one window, which starts that many frames before its first event or
-    corruption, or only one of those as `align` says; otherwise they follow each other by `stride`.
-    `label` is a column of the index, `contents` for what is in each window, or `event` or `corrupted` for
-    a label a frame. With `pad`, a window that an unstable run stopped in is kept, and ends in NaN.
-    With `coordinates`, the windows are an xarray.DataArray that knows their run, time and channel names.
-    A warning says how many runs give no window, and why.
+    `x` has the shape (window, frame, channel). A warning says how many runs give no window, and why.
+
+    :param folder: The dataset's folder.
+    :param frames: The length of each window, in frames.
+    :param label: A column of the index, `"contents"` for what happens within each window, or `"event"` or
+        `"corrupted"` for a label on each frame.
+    :param split: `"train"`, `"validation"` or `"test"`. By default all runs are used.
+    :param channels: Patterns for the channels to keep, such as `"bus*.vm"`.
+    :param before_event: Take just one window from each run, starting this many frames before its first event or
+        corruption.
+    :param stride: Without `before_event`, the number of frames from the start of one window to that of the next. By
+        default it is `frames`.
+    :param align: What `before_event` counts back from: the first `"event"`, the first `"corruption"`, or whichever
+        comes `"first"`.
+    :param coordinates: Whether `x` is an xarray DataArray, which also has each window's run, times and channel
+        names.
+    :param pad: Whether to keep a window in which an unstable run stopped. Such a window ends in NaN.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> index = cosim.make_dataset(spec, "runs")
@@ -234,21 +270,50 @@ def load_windows(
     return found
 
 
+@overload
+def iter_windows(
+    folder: str | Path,
+    frames: int,
+    *,
+    coordinates: Literal[False] = ...,
+    part: tuple[int, int] = ...,
+    **options: Unpack[_Cutting],
+) -> Iterator[tuple[NDArray[np.float32], Array]]: ...
+@overload
+def iter_windows(
+    folder: str | Path,
+    frames: int,
+    *,
+    coordinates: Literal[True],
+    part: tuple[int, int] = ...,
+    **options: Unpack[_Cutting],
+) -> Iterator[tuple[xr.DataArray, Array]]: ...
+@overload
+def iter_windows(
+    folder: str | Path,
+    frames: int,
+    *,
+    coordinates: bool,
+    part: tuple[int, int] = ...,
+    **options: Unpack[_Cutting],
+) -> Iterator[tuple[NDArray[np.float32] | xr.DataArray, Array]]: ...
 def iter_windows(
     folder: str | Path,
     frames: int,
     *,
     label: str = "class",
     split: str | None = None,
-    channels: Sequence[str] = ("*",),
+    channels: str | Sequence[str] = ("*",),
     before_event: int | None = None,
     stride: int | None = None,
     align: str = "first",
     coordinates: bool = False,
     pad: bool = False,
     part: tuple[int, int] = (0, 1),
-) -> Iterator[tuple[Any, Array]]:
-    """What `load_windows` gives, a shard at a time. `part=(k, n)` takes every nth shard, for worker k of n.
+) -> Iterator[tuple[NDArray[np.float32] | xr.DataArray, Array]]:
+    """Yield what `load_windows` returns, one shard at a time, for a dataset that does not fit in memory.
+
+    `part=(k, n)` takes every nth shard, starting at shard k, so that n workers can share the dataset.
 
     >>> spec = {"count": 2, "scenario": {"case": "ieee9", "duration": 0.2}}
     >>> index = cosim.make_dataset(spec, "runs")

@@ -6,25 +6,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.common.types import Array
+from cosim.common.types import Array, Floats
 from cosim.grid.events.condition import Change
 from cosim.pmu.channels import Channels
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """One instant's measurements. `frame["bus16.vm"]` is one of them; a missing sample is NaN."""
+    """The measurements of one instant. `frame["bus16.vm"]` is one of them, and a missing sample is NaN."""
 
     time: float
-    values: Array
+    """Its time stamp, in seconds."""
+    values: Floats
+    """One read-only value for each channel: in pu on 100 MVA, or in rad, Hz or Hz/s."""
     channels: Channels
-    changes: tuple[Change, ...] = ()  # the announced switchings and commands since the last frame
+    """What each value measures. `channels.names` lists their names, in order."""
+    changes: tuple[Change, ...] = ()
+    """The switchings and commands that were announced since the last frame, each with its `time`."""
 
     def __getitem__(self, channel: str) -> float:
         return float(self.values[self.channels.column(channel)])
 
     def without(self, hidden: Array) -> Frame:
-        """The frame with these channels missing."""
+        """The frame with these channels missing.
+
+        :meta private:
+        """
         return replace(self, values=received(np.where(hidden, np.nan, self.values)))
 
 

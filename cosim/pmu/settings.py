@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosim.common.settings import Count, Number, Patterns, Positive, Settings, Whole
-from cosim.common.types import Array
+from cosim.common.types import Array, Table
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.case import Case
 from cosim.pmu.channels import Channels, pmu_channels, scada_channels
@@ -85,20 +85,51 @@ _Rate = Annotated[Positive, AfterValidator(_often_enough)]
 
 
 class Pmu(Settings):
-    """A field PMU has defaults of its own for `noise` and `window`.
+    """The `pmu` table of a scenario: where the PMUs are, how often they report, and how noisy they are.
 
     >>> pmu = cosim.Pmu(model="field", rate=60, buses=[2, 6, 16])
     """
 
     model: Literal["independent", "field"] = "independent"
+    """`"independent"` adds noise to each channel separately.
+
+    `"field"` follows the signal path of a real instrument, and has its own defaults for `noise` and `window`.
+    """
     rate: Annotated[_Rate, Field(le=MAX_RATE)] = 50.0
-    rates: Annotated[dict[int, _Rate], BeforeValidator(_by_bus_number)] = {}  # of slower PMUs, by bus
+    """The reporting rate, in frames a second."""
+    rates: Annotated[dict[int, _Rate], BeforeValidator(_by_bus_number)] = {}
+    """The rates of slower PMUs, by bus number. Each must divide `rate`."""
     buses: Annotated[str | tuple[int, ...] | Placement, BeforeValidator(_buses)] = "generators"
+    """The buses with a PMU: `"generators"`, `"all"`, a list of numbers, or a method of `place` with its options."""
     noise: Noise = Field(default=DEFAULT_NOISE, validate_default=True)  # type: ignore[assignment]
+    """A Gaussian standard deviation, a table for another distribution, or a table of either by quantity.
+
+    It is in radians for angles, in Hz and Hz/s for frequency and ROCOF, and relative for the rest.
+    """
     form: Literal["polar", "rectangular"] = "polar"
+    """Whether a phasor is reported as magnitude and angle, or as real and imaginary parts."""
     machine_signals: bool = False
+    """Whether a PMU at a generator also reports its `delta`, `omega`, `tm` and `efd`."""
     window: Literal["none", "p_class", "m_class"] = "none"
-    accuracy_class: Number = USUAL_CLASS  # of a field PMU's transformers
+    """The filter over which each phasor is estimated. With `"none"`, a phasor is that of one instant."""
+    accuracy_class: Number = USUAL_CLASS
+    """The accuracy class of a field PMU's instrument transformers: 0, 0.1, 0.2, 0.5 or 1."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            model: str = ...,
+            rate: float = ...,
+            rates: Mapping[int, float] | Mapping[str, float] = ...,
+            buses: str | Sequence[int] | Array | Placement | Table = ...,
+            noise: float | Table = ...,
+            form: str = ...,
+            machine_signals: bool = ...,
+            window: str = ...,
+            accuracy_class: float = ...,
+        ) -> None: ...
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -149,14 +180,23 @@ def _specification(channels: Channels, pmu: tuple[Any, ...], scada: tuple[Any, .
 
 
 class Scada(Settings):
-    """A scan arrives in the first frame at or after each multiple of `period`.
+    """The `scada` table of a scenario: slow measurements of voltage magnitudes, injections and flows.
 
     >>> scada = cosim.Scada(period=2.0)
     """
 
     period: Annotated[Positive, Field(ge=_LEAST_PERIOD)] = 1.0
+    """The time between scans, in seconds. A scan arrives in the first frame at or after each multiple of it."""
     noise: Noise = Field(default=0.01, validate_default=True)  # type: ignore[assignment]
+    """The relative standard deviation of each meter, or any other form that `Pmu.noise` takes."""
     channels: Patterns = ("all",)
+    """`"all"`, or patterns for the meters, such as `"bus*.vm"` or `"line4-5.p"`."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self, *, period: float = ..., noise: float | Table = ..., channels: str | Sequence[str] = ...
+        ) -> None: ...
 
 
 def scada_meters(case: Case, patterns: Sequence[str]) -> Channels:

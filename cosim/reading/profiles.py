@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -84,16 +84,32 @@ def _as_factors(values: Array, load: complex, part: str) -> Array:
 
 
 class LoadProfile(Variation):
-    """Loads follow the table in `file`, whose times count from `at`. `bus` and `part` say whose its `factor` is.
+    """Make loads follow a table of values against time.
 
     >>> profile = cosim.LoadProfile(file="load.csv", bus=5, at=0.0)
     """
 
     type: Literal["load_profile"] = "load_profile"
     at: NonNegative | None = 0.0
+    """The time in the run, in seconds, from which the table's times count."""
     file: PathText
+    """The table. It has `time`, in seconds, and either `factor` or columns like `bus8` and `bus8.p_load_mw`."""
     bus: Whole | None = None
+    """The bus whose load the column `factor` multiplies. By default it multiplies every load."""
     part: Part = "both"
+    """Whether `factor` acts on the active power, the reactive power or both."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            file: str | Path,
+            type: Literal["load_profile"] = ...,
+            at: float | None = ...,
+            bus: int | None = ...,
+            part: Part = ...,
+        ) -> None: ...
 
     def _table(self) -> Table:
         status = (path := Path(self.file)).is_file() and path.stat()

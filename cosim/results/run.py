@@ -27,43 +27,54 @@ FILES = ("run.nc", "metrics.csv", "measurements.csv", "report.html")
 
 
 class Run:
-    """Everything that one run recorded. `data` is an xarray Dataset, laid out as run.nc is.
+    """The result of one run: the true states, the measurements, the estimates and their errors.
 
     >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
     >>> cosim.run(short).data.truth.sel(generator="gen2", state="omega").size
     11
     """
 
+    data: xr.Dataset
+    """All that was recorded against time, such as `truth`, `measured` and `estimate`. It is saved as run.nc."""
+
     def __init__(self, data: xr.Dataset) -> None:
         self.data = data
 
     @property
     def status(self) -> str:
-        """'completed', or what ended the run and when."""
+        """`"completed"`, or a phrase that says what ended the run and when."""
         return self.data.attrs["status"]
 
     @property
     def notes(self) -> list[str]:
-        """What was assumed, changed or left out."""
+        """Sentences that say what was assumed, changed or left out."""
         return json.loads(self.data.attrs["notes"])
 
     @property
     def told(self) -> str:
-        """What the estimators were told, in one line."""
+        """One line that says what the estimators were told about the grid, its events and the noise."""
         return self.data.attrs.get("told", "")
 
     @property
     def events(self) -> list[dict[str, Any]]:
-        """What happened, in order: each event's own keys, with its `source` and a `label`."""
+        """What happened, in order. Each dict has the event's own keys, its `source` and a `label` in words."""
         return json.loads(self.data.attrs["events"])
 
     @property
     def inferred(self) -> list[dict[str, Any]]:
-        """The switchings that estimators found for themselves: like `events`, with `estimator` and `named_at`."""
+        """The switchings that estimators found for themselves.
+
+        Each is like one of `events`, with the `estimator` that found it and the time when it did, `named_at`.
+        """
         return json.loads(self.data.attrs.get("inferred", "[]"))
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
+        """The table of errors, with a row for each estimator and state.
+
+        `rmse` and `max_error` are over the whole run, in the row's `unit`. `rmse_settled` leaves out the first 0.5
+        s, and `coverage` is the share of the errors after then that lie inside the estimator's 95% band.
+        """
         return score(self.data)
 
     def plot(
@@ -73,13 +84,22 @@ class Run:
         states: str | Sequence[str] | None = None,
         size: tuple[float, float] | None = None,
     ) -> dict[str, Figure]:
-        """Matplotlib figures by name, each of `size` inches. The estimates are of this `generator`'s `states`."""
+        """Return Matplotlib figures by name, such as `"angles"`, `"speeds"`, `"voltages"`, `"estimates"` and
+        `"errors"`.
+
+        :param generator: The generator whose estimates are drawn, such as `"gen34"`.
+        :param states: The states to draw, such as `["delta", "omega"]`.
+        :param size: The width and height of each figure, in inches.
+        """
         from cosim.figures.plots import figures
 
         return figures(self.data, generator, states, size)
 
     def save(self, folder: str | Path, *, force: bool = False, report: bool = True) -> Path:
-        """Write the run's files. An earlier result is replaced only with `force`."""
+        """Write run.nc, metrics.csv, measurements.csv and report.html to `folder`, and return its path.
+
+        An earlier result there is replaced only with `force`. `report=False` leaves out the report.
+        """
         folder = Path(folder)
         check_destination(folder, FILES, force)
         with staged(folder, FILES) as scratch:
@@ -124,7 +144,7 @@ def outcome_in(folder: Path) -> str | None:
 
 
 def load(folder: str | Path) -> Run:
-    """Open a saved run, from its folder or its run.nc.
+    """Open a run that was saved, given its folder or its run.nc.
 
     >>> short = cosim.Scenario(case="ieee9", engine="fast", duration=0.2)
     >>> cosim.load(cosim.run(short).save("out", report=False)).status

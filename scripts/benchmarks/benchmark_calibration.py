@@ -29,8 +29,8 @@ def seconds(bus: int, duration: float, path: Path) -> tuple[float, float]:
         [cosim.Fault(bus=16, at=1.01, duration=0.08)],
         {n: {"factor": f} for n, f in WRONG.items()},
     )
-    keys = {"engine": "fast", "estimators": [], "pmu": {"noise": 0.0002}, "events": events}
-    run = cosim.run(cosim.Scenario(case="ieee39", duration=duration).replace(**keys))
+    scenario = cosim.Scenario(case="ieee39", duration=duration, events=events, pmu={"noise": 0.0002})
+    run = cosim.run(scenario.replace(engine="fast", estimators=[]))
     run.data.measured.to_pandas()[[f"bus{bus}.vm", f"bus{bus}.va", f"gen{bus}.im", f"gen{bus}.ia"]].to_csv(
         path
     )

@@ -11,6 +11,7 @@ import subprocess
 import sys
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from _timing import best_seconds
@@ -21,7 +22,7 @@ import cosim
 PLAIN = {"ieee9": 7, "ieee39": 16, "ieee39-detailed": 16, "ieee68": 16}
 
 
-def seconds(case: str, bus: int, engine: str, repeats: int, **keys: object) -> float:
+def seconds(case: str, bus: int, engine: str, repeats: int, **keys: Any) -> float:
     events = [cosim.Fault(bus=bus, at=0.5, duration=0.06)]
     scenario = cosim.Scenario(case=case, engine="fast", events=events, estimators=()).replace(**keys)
     cosim.run(scenario.replace(duration=0.6), engine=engine)

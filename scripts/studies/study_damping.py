@@ -18,7 +18,7 @@ from cosim.pmu.frames import Frame
 
 DURATION = 12.0
 _NOISE = np.array([1e-3, 2e-5, 1e-3, 1e-3, 3e-3, 3e-4, 1e-2, 1e-3, 1e-3])  # by state
-_WRONG = {"assumed": {"parameter_error": 0.1, "noise": "unknown"}, "pmu": {"noise": 0.004}}
+_WRONG: dict[str, Any] = {"assumed": {"parameter_error": 0.1, "noise": "unknown"}, "pmu": {"noise": 0.004}}
 
 
 class TruthAndNoise:
@@ -69,7 +69,10 @@ def cuts(case: str, condition: str, seed: int) -> dict[str, Any]:
             break
     victim = grid.generators[seed * 3 % len(grid.generators)]
     error = {"type": "scale", "channels": f"{victim}.im", "factor": 1.25, "start": 2, "end": 4}
-    changes = {"controllers": [{"type": "damping", "delay": 0.1 * is_hard}], "corruptions": [error] * is_hard}
+    changes: dict[str, Any] = {
+        "controllers": [{"type": "damping", "delay": 0.1 * is_hard}],
+        "corruptions": [error] * is_hard,
+    }
     row: dict[str, Any] = {"case": case, "condition": condition}
     for name, method in (("robust", "robust"), ("truth", TruthAndNoise))[: 1 if grid.departures else 2]:
         damped = free.replace(

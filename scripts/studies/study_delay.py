@@ -89,11 +89,10 @@ def energies(case: str, seed: int) -> list[dict[str, Any]]:
     rows = []
     for latency in LATENCIES:
         for name, told in (("not told", 0.0), ("told", latency)):
-            changes = {
-                "transport": {"latency": latency},
-                "controllers": [{"type": "damping", "latency": told}],
-            }
-            share = swing_energy(scenario.replace(**changes))[0] / free
+            damped = scenario.replace(
+                transport={"latency": latency}, controllers=[{"type": "damping", "latency": told}]
+            )
+            share = swing_energy(damped)[0] / free
             rows.append({"case": case, "controller": name, "latency": latency, "share": share})
     return rows
 

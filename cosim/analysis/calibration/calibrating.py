@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from cosim.analysis.calibration.events import Event
@@ -24,6 +25,7 @@ from cosim.reading.recordings.recording import read_recording
 from cosim.reading.recordings.timing import require_angles
 
 MOST_FRAMES = 20_000  # of one event
+Recordings: TypeAlias = str | Path | pd.DataFrame | Sequence[str | Path | pd.DataFrame]
 
 
 def _listed(value: Any) -> list[Any]:
@@ -87,11 +89,11 @@ def _names(sources: Sequence[Any]) -> list[str]:
 
 
 def calibrate(
-    recording: Any,
+    recording: Recordings,
     case: str | Path | Case,
     *,
     generator: str | None = None,
-    hold_out: Any = None,
+    hold_out: Recordings | None = None,
     fit: str | Sequence[str] = (),
     fix: str | Sequence[str] = (),
     validate: bool = False,
@@ -104,11 +106,21 @@ def calibrate(
     skip_unsupported: bool = False,
     models: Sequence[str | Path] = (),
 ) -> Calibration:
-    """Fit the parameters of each recorded generator, or of one, to a file or a DataFrame, or to a list of them.
+    """Fit the parameters of generators to PMU recordings of disturbances at their terminals.
 
-    Recordings in `hold_out` only check the result. `fit` names the parameters to fit, in place of those that the
-    events tell apart, and `fix` those that are known. `validate` fits none. `parameter_std` is how far the given
-    values are doubted. `start` and `end` are in the recordings' seconds.
+    `case`, `overrides`, `dynamics`, `skip_unsupported` and `models` give the starting model, as in `load_case`.
+
+    :param recording: A file or a DataFrame, or a list of them.
+    :param generator: The one generator to fit, such as `"gen2"`. By default, each one that was recorded is fitted.
+    :param hold_out: Recordings that are not fitted, and only check the result.
+    :param fit: The parameters to fit, such as `["H", "KA"]`. By default they are those that the data can tell
+        apart.
+    :param fix: Parameters that are known, and must keep their values.
+    :param validate: Whether only to check the given model against the recordings, and fit nothing.
+    :param parameter_std: The relative standard deviation of the given values, so 0.1 is 10%.
+    :param start: The time of the first frame to use, in the recordings' seconds.
+    :param end: The time of the last frame to use.
+    :param mapping: A TOML file, or a dict of its keys, that gives the channel and the unit of each column.
 
     >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
     >>> recording = cosim.run(scenario).data.measured.to_pandas()

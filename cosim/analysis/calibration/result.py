@@ -103,14 +103,27 @@ def _curves(outcome: Outcome) -> Iterator[pd.DataFrame]:
 
 
 class Calibration:
-    """`parameters`, `residuals` and `playback` are tables. `verdicts` has a sentence for each generator.
-
-    `status` is the worst generator's. `overrides` has those given, and those of each fit that did not fail.
+    """The result of `calibrate`: the fitted parameters, and how well the model then matches the recordings.
 
     >>> scenario = cosim.Scenario.load("ieee9-fault").replace(engine="fast", duration=3, estimators=[])
     >>> recording = cosim.run(scenario).data.measured.to_pandas()
     >>> fitted = cosim.calibrate(recording, "ieee9", generator="gen2", fit="H").parameters.query("fitted")
     """
+
+    status: str
+    """That of the worst generator: `"calibrated"`, `"valid"`, `"rough"`, `"invalid"` or `"failed"`."""
+    verdicts: dict[str, str]
+    """For each generator, a sentence that says how well its model fits."""
+    parameters: pd.DataFrame
+    """Each parameter's value `before` and `after`, its `std`, and its 95% interval from `low` to `high`."""
+    residuals: pd.DataFrame
+    """The RMS residuals of P and Q in each recording, `before` and `after` the fit, in MW and Mvar."""
+    playback: pd.DataFrame
+    """The recorded P and Q against time, and the model's before and after the fit, in MW and Mvar."""
+    overrides: dict[str, Any]
+    """The overrides that were given, with the values of each fit that did not fail. A `Scenario` takes them."""
+    notes: list[str]
+    """Sentences that say what was assumed, changed or left out."""
 
     def __init__(
         self,
@@ -149,7 +162,10 @@ class Calibration:
         return "\n".join(f"{name}: {self._statuses[name]}: {text}" for name, text in self.verdicts.items())
 
     def plot(self, generator: str | None = None) -> dict[str, Figure]:
-        """Of one generator, the first by default: "parameters", and each recording's playback under its name."""
+        """Return figures by name for one generator, by default the first.
+
+        They are `"parameters"`, and the playback of each recording under its own name.
+        """
         from cosim.figures import calibration
 
         name = (
@@ -164,7 +180,11 @@ class Calibration:
         )
 
     def save(self, folder: str | Path, *, force: bool = False, report: bool = True) -> Path:
-        """The tables, the report, and the new values as overrides and, unless the case is tables, as DYR records."""
+        """Write the tables, the report and the new values to `folder`, and return its path.
+
+        The new values are in overrides.toml and, unless the case is a folder of tables, in calibrated.dyr. An
+        earlier result is replaced only with `force`. `report=False` leaves out the report.
+        """
         check_folder(folder := Path(folder), self._inputs, force)
         with staged(folder, FILES) as scratch:
             for name in ("parameters", "residuals", "playback"):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from cosim.analysis.placement.critical import check_size, critical, usual_meters
 from cosim.analysis.placement.exchange import check_count, exchange
 from cosim.analysis.placement.observability import observability
 from cosim.analysis.placement.principal import principal_sites
-from cosim.common.types import Array
+from cosim.common.types import Array, Table
 from cosim.errors import ComputationError, InputError, at
 from cosim.grid.equipment.case import Case
 from cosim.pmu.settings import COUNTED, Placement, Pmu, scada_meters
@@ -34,18 +34,23 @@ class UnprovedPlacement(UserWarning):
 
 @dataclass(frozen=True)
 class Placed:
-    buses: tuple[int, ...]  # existing PMUs included
-    critical: tuple[str, ...]  # the meters that were critical without them; only for that method
-    at_least: int  # proved to be needed, so any further `buses` may be spare; for a method with a count, that
+    """The result of `place`."""
+
+    buses: tuple[int, ...]
+    """The numbers of the buses with a PMU, including the existing ones."""
+    critical: tuple[str, ...]
+    """For the method `"critical"`, the meters that were critical before the PMUs were added."""
+    at_least: int
+    """The number of PMUs that is proved to be needed. For a method that takes a `count`, it is that count."""
     _case: Case = field(repr=False, compare=False)
 
     @property
     def expected(self) -> pd.Series:
-        """The RMS error of each generator's δ, in rad, that the whole-grid estimator should have with them."""
+        """The RMS error of each generator's rotor angle, in rad, that `expected_error` predicts for these buses."""
         return expected_error(self._case, self.buses)
 
     def plot(self) -> Figure:
-        """The network, with the PMUs marked. It shows `expected` too, if the estimator takes the case."""
+        """Draw the network with the PMUs marked, and with the `expected` errors if they can be computed."""
         from cosim.figures.network_plot import network_figure
 
         errors = {}
@@ -100,14 +105,38 @@ def choose(case: Case, how: Placement) -> Placed:
     return placed
 
 
-def place(
-    case: str | Path | Case, method: str = "observability", *, outages: Sequence[str] = (), **options: Any
-) -> Placed:
-    """Choose buses for PMUs.
+class _Options(TypedDict, total=False):
+    existing: Sequence[int]
+    forbidden: Sequence[int]
+    zero_injection: bool
+    redundant: bool
+    meters: str | Sequence[str] | None
+    count: int | None
 
-    Every method takes `existing` and `forbidden`. `observability` takes `zero_injection` and
-    `redundant`, `critical` takes `meters`, and `pca` and `estimation` need `count`. If the least count cannot be
-    proved in two minutes, the result is the best placement found, with a warning; `at_least` is the proved bound.
+
+def place(
+    case: str | Path | Case,
+    method: str = "observability",
+    *,
+    outages: Sequence[str] = (),
+    **options: Unpack[_Options],
+) -> Placed:
+    """Choose the buses at which to put PMUs.
+
+    If the fewest PMUs cannot be proved within two minutes, it warns and returns the best placement found.
+
+    :param case: The grid, as in `load_case`.
+    :param method: `"observability"` finds the fewest PMUs from which every bus voltage follows. `"critical"` finds
+        the fewest that leave no SCADA measurement critical. `"estimation"` minimises the expected error of the
+        rotor angles, and `"pca"` captures the principal components of simulated disturbances.
+    :param outages: The branches and generators that are out of service.
+    :param existing: Buses that already have a PMU.
+    :param forbidden: Buses that may not have one.
+    :param zero_injection: For `"observability"`, whether to use Kirchhoff's law at buses with no load or
+        generation.
+    :param redundant: For `"observability"`, whether it must survive the loss of any one PMU.
+    :param meters: For `"critical"`, patterns for the SCADA channels that exist.
+    :param count: The number of PMUs, which `"estimation"` and `"pca"` need.
 
     >>> len(cosim.place("ieee39").buses)
     13
@@ -117,18 +146,18 @@ def place(
 
 
 def expected_error(
-    case: str | Path | Case, buses: Sequence[int] | str, *, outages: Sequence[str] = ()
+    case: str | Path | Case, buses: Sequence[int] | Array | str | Table, *, outages: Sequence[str] = ()
 ) -> pd.Series:
-    """The RMS error of each generator's δ, in rad, that the whole-grid estimator should have with PMUs at these buses.
+    """Predict the RMS error of each generator's rotor angle, in rad, for the whole-grid estimator with these PMUs.
 
-    It holds for field PMUs, parameters that are 10% off but for Xq, and loads and a dispatch that are 5% off.
-    `buses` takes the same forms as in a scenario.
+    It assumes field PMUs, errors of 10% in every parameter but Xq, and errors of 5% in the loads and the dispatch.
+    `buses` takes the same forms as `Pmu.buses`. `case` and `outages` are as in `load_case`.
 
     >>> errors = cosim.expected_error("ieee39", [2, 6, 16, 29])
     """
     from cosim.analysis.placement.expected import expectation
 
-    case, listed = load_case(case, outages=outages), Pmu(buses=buses).buses  # type: ignore[arg-type]
+    case, listed = load_case(case, outages=outages), Pmu(buses=buses).buses
     if isinstance(listed, Placement):
         listed = choose(case, listed).buses
     elif isinstance(listed, str):

@@ -7,53 +7,66 @@ from typing import Protocol
 
 import numpy as np
 
-from cosim.common.types import Array
+from cosim.common.types import Array, Booleans, Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """A state's mean (batch, n) and covariance (batch, n, n), as a filter of your own takes and returns them.
+    """A belief about a state, which a filter of your own takes and returns.
+
+    The first axis is a batch of independent filters, such as one for each machine.
 
     >>> belief = cosim.Gaussian(np.zeros((1, 2)), np.eye(2)[None])
     """
 
-    mean: Array  # (batch, n)
-    covariance: Array  # (batch, n, n)
+    mean: Floats
+    """The mean of the n states, of shape (batch, n)."""
+    covariance: Floats
+    """Their covariance, of shape (batch, n, n)."""
 
     @property
-    def std(self) -> Array:
+    def std(self) -> Floats:
+        """The standard deviation of each state, of shape (batch, n)."""
         return np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    values: Array  # (batch, m); NaN where a sample is missing
-    variance: Array  # (batch, m); the diagonal of R
+    """One frame's m measurements, as a filter's `update` gets them."""
+
+    values: Floats
+    """The measurements, of shape (batch, m). A missing sample is NaN."""
+    variance: Floats
+    """The variance of each, which is the diagonal of R, of shape (batch, m)."""
 
     @property
-    def present(self) -> Array:
+    def present(self) -> Booleans:
+        """True for each sample that is not missing."""
         return np.isfinite(self.values)
 
 
 class Model(Protocol):
-    """x' = predict(x, u) + w and z = observe(x) + v, for the present step.
+    """The model that a filter is given for one frame: x' = predict(x, u) + w, and z = observe(x) + v.
 
-    u is `disturbances` standard normal variables, appended to each point. They carry noise that
-    passes through the dynamics, such as that of a measured input.
+    There are n states and m measurements. The first axis of every array is a batch of independent filters.
     """
 
     @property
-    def disturbances(self) -> int: ...
+    def disturbances(self) -> int:
+        """The number of standard normal variables, u, to append to each point for `predict`.
+
+        They carry noise that passes through the dynamics, such as that of a measured input.
+        """
 
     @property
-    def process_noise(self) -> Array:
-        """Q, the covariance of w: (batch, n, n)."""
+    def process_noise(self) -> Floats:
+        """Q, the covariance of w, of shape (batch, n, n)."""
 
-    def predict(self, points: Array) -> Array:
-        """(batch, points, n + disturbances) to (batch, points, n)."""
+    def predict(self, points: Array) -> Floats:
+        """Advance points of shape (batch, points, n + disturbances) by one frame, to (batch, points, n)."""
 
-    def observe(self, points: Array) -> Array:
-        """(batch, points, n) to (batch, points, m)."""
+    def observe(self, points: Array) -> Floats:
+        """Return the measurements, (batch, points, m), that points of shape (batch, points, n) would give."""
 
 
 class Filter(Protocol):

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from cosim.common.types import Array
+from cosim.common.types import Array, Booleans, Floats
 from cosim.errors import InputError
 from cosim.estimation.settings import LEAST_HISTORY
 from cosim.pmu.channels import wrap
@@ -22,7 +23,7 @@ def principal_components(covariance: Array) -> tuple[Array, Array]:
     return values[::-1], vectors[:, ::-1]
 
 
-def _numbers(given: Any, name: str, channels: int | None = None) -> Array:
+def _numbers(given: Any, name: str, channels: int | None = None) -> Booleans:
     try:
         values = np.array(given, float)
     except (TypeError, ValueError):
@@ -33,24 +34,33 @@ def _numbers(given: Any, name: str, channels: int | None = None) -> Array:
 
 
 class PcaFilter:
-    """Learns from `history` (sample, channel) how channels move together; `check` marks those that do not.
+    """A detector of bad data. It learns how channels move together, and `check` marks those that break the pattern.
 
-    `noise` is each channel's standard deviation; left out, one figure for all is taken from the history.
-    `angles` marks channels in radians, which may wrap and turn together. `phasors` numbers the PMU phasor
-    that each channel comes from, with 0 for other meters. NaN is a missing sample.
+    :param history: Past data that is free of bad data, of shape (sample, channel). NaN is a missing sample.
+    :param noise: Each channel's standard deviation. By default, one figure for all is taken from the history.
+    :param threshold: How many standard deviations a channel may lie from what the others imply.
+    :param angles: True for each channel that is an angle in radians. Angles may wrap, and may all turn together.
+    :param phasors: For each channel, a number for the PMU phasor that it comes from, or 0 for another meter.
 
     >>> random = np.random.default_rng(0)
     >>> prefilter = cosim.PcaFilter(random.normal(size=(200, 1)) + 0.01 * random.normal(size=(200, 3)))
     """
 
+    threshold: float
+    """The limit in force, in standard deviations."""
+    real_change: bool
+    """Whether the last `check` took its sample for a real change of the grid."""
+    significant: int
+    """The number of principal components that stand out from the noise."""
+
     def __init__(
         self,
-        history: Any,
-        noise: Any = None,
+        history: ArrayLike,
+        noise: ArrayLike | None = None,
         *,
         threshold: float = 3.5,
-        angles: Any = None,
-        phasors: Any = None,
+        angles: ArrayLike | None = None,
+        phasors: ArrayLike | None = None,
     ) -> None:
         history = _numbers(history, "history")
         if history.ndim != 2 or history.shape[1] < 2:
@@ -78,7 +88,7 @@ class PcaFilter:
         turn = np.angle(np.nansum(np.exp(1j * offset[..., self._angles]), axis=-1, keepdims=True))
         return np.where(self._angles, wrap(offset - turn), offset)
 
-    def retrain(self, history: Any) -> None:
+    def retrain(self, history: ArrayLike) -> None:
         """Forget the pattern and learn it from this history, which must be free of bad data."""
         history = _numbers(history, "history")
         if history.ndim != 2 or history.shape[1] != self._width:
@@ -110,13 +120,13 @@ class PcaFilter:
         self._mean = centre + filled.mean(axis=0)
 
     @property
-    def variances(self) -> Array:
-        """Along each principal component of the history, largest first."""
+    def variances(self) -> Floats:
+        """The variance of the history along each principal component, largest first."""
         return principal_components(np.cov(self._samples.T))[0]
 
     @property
-    def components(self) -> Array:
-        """A column each."""
+    def components(self) -> Floats:
+        """The principal components, as columns in the order of `variances`."""
         return principal_components(np.cov(self._samples.T))[1]
 
     def _learn(self, samples: Array) -> None:
@@ -144,8 +154,12 @@ class PcaFilter:
         distance[rows] = np.abs(value - slope @ scores) / np.sqrt(redundancy * spread)
         return scores, distance
 
-    def check(self, sample: Any, noise: Any = None) -> Array:
-        """True for each bad channel. If the PMUs leave the pattern too, none is, and `real_change` is set."""
+    def check(self, sample: ArrayLike, noise: ArrayLike | None = None) -> Array:
+        """Return True for each bad channel of one sample. `noise` replaces the standard deviations for this sample.
+
+        If three PMU phasors break the pattern too, the grid itself has changed. Then no channel is marked, and
+        `real_change` is set.
+        """
         offset = self._centred(_numbers(sample, "sample", self._width), self._mean)
         noise = self._noise if noise is None else self._deviations(noise)
         rows, bad = np.isfinite(offset) & self._judged, np.zeros(self._width, bool)

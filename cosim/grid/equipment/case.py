@@ -13,8 +13,19 @@ from cosim.grid.network.loads import Loads
 
 @dataclass(frozen=True, eq=False)
 class Case(Equipment):
+    """A power system, as `load_case` returns it. These attributes are public:
+
+    - `name`, and the nominal `frequency` in Hz.
+    - `buses`, an array of the bus numbers.
+    - `generators`, their names, such as `"gen30"`, and `"gen30_2"` for a second one at that bus.
+    - `machines`, their parameters on 100 MVA, in the same order. For example, `machines["H"]` has the inertias.
+    """
+
     def operated(self, loads: Loads, reactive_limits: bool) -> Case:
-        """Itself, with all that it has worked out, if these are its own."""
+        """Itself, with all that it has worked out, if these are its own.
+
+        :meta private:
+        """
         case = self if loads == self.loads else with_loads(self, loads)
         return (
             case
@@ -24,7 +35,10 @@ class Case(Equipment):
 
     @property
     def all_notes(self) -> list[str]:
-        """Those of its files, and those of starting its devices."""
+        """Those of its files, and those of starting its devices.
+
+        :meta private:
+        """
         return [*self.notes, *self.initial.notes]
 
     @cached_property

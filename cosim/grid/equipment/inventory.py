@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.common.types import Array
+from cosim.common.types import Array, Integers
 from cosim.devices.fleet import Device
 from cosim.devices.library import library
 from cosim.devices.roles import BUS_ROLES, INFINITE_INERTIA, INVERTER
@@ -58,7 +58,7 @@ class Equipment:
         return self.network.name
 
     @property
-    def buses(self) -> Array:
+    def buses(self) -> Integers:
         """The bus numbers."""
         return self.network.buses
 

@@ -49,6 +49,7 @@ def commanded_unit(case: Case, bus: int, number: int, role: str) -> int:
 
 class _SetPoint(GeneratorEvent):
     value: Number
+    """The size of the command, in pu. It holds until the next command of its kind to that generator."""
 
     _switches: ClassVar[bool] = False
     _field: ClassVar[str]
@@ -67,7 +68,9 @@ class _SetPoint(GeneratorEvent):
 
 
 class StabilisingSignal(_SetPoint):
-    """Vs, added to the voltage regulator's input. It is limited to ±0.1 pu.
+    """Add a stabilising signal Vs to the voltage regulator of the generator at `bus`.
+
+    `value` is in pu, and is limited to ±0.1. It holds until the next such command.
 
     >>> command = cosim.StabilisingSignal(bus=2, value=-0.02)
     """
@@ -80,7 +83,9 @@ class StabilisingSignal(_SetPoint):
 
 
 class VoltageSetpoint(_SetPoint):
-    """Vref becomes its initial value plus `value`, which is limited to ±0.2 pu.
+    """Move the voltage set-point of the generator at `bus`.
+
+    `value` is the change from the initial set-point, in pu, and is limited to ±0.2.
 
     >>> command = cosim.VoltageSetpoint(bus=2, value=0.01)
     """
@@ -93,7 +98,10 @@ class VoltageSetpoint(_SetPoint):
 
 
 class PowerSetpoint(_SetPoint):
-    """The unit delivers `value` more at the nominal speed, in pu on 100 MVA. It is limited to the unit's rating.
+    """Move the power set-point of the generator at `bus`.
+
+    `value` is the change from its initial power at nominal speed, in pu on 100 MVA. It is limited to the
+    generator's rating.
 
     >>> command = cosim.PowerSetpoint(bus=2, value=0.1)
     """
@@ -107,14 +115,16 @@ class PowerSetpoint(_SetPoint):
 
 
 class LoadShed(Event):
-    """Disconnect a fraction of the present load at a bus, or with no bus at all of them.
+    """Disconnect part of the load at one bus, or at all of them.
 
     >>> shedding = cosim.LoadShed(bus=5, fraction=0.1)
     """
 
     type: Literal["load_shed"] = "load_shed"
     fraction: Annotated[Number, Field(ge=0, le=1)]
+    """The share of the present load to disconnect, from 0 to 1."""
     bus: Whole | None = None
+    """The number of the bus. Leave it out to shed at every bus."""
 
     def _apply(self, case: Case, condition: Condition) -> Condition:
         if self.bus is None:

@@ -26,26 +26,36 @@ _LEAST_IMPEDANCE = 1e-6  # pu
 
 
 class Fault(Event):
-    """At `bus`, or at `position` along `line` from the first bus named. Impedances are in pu on 100 MVA.
-
-    With `trip` the line opens as the fault is cleared, and closes again `reclose` seconds later if that is given.
+    """A short circuit at a bus or along a line. It starts at the time `at`, and is cleared after `duration`.
 
     >>> fault = cosim.Fault(line="5-7", position=0.2, at=1.0, duration=0.08, trip=True)
     """
 
     type: Literal["fault"] = "fault"
     bus: Whole | None = None
+    """The number of the faulted bus. Give either this or `line`."""
     duration: Positive
+    """The time until it is cleared, in seconds."""
     reactance: NonNegative = 0.001
+    """The fault's reactance, in pu on 100 MVA."""
     resistance: NonNegative = 0.0
+    """The fault's resistance, in pu on 100 MVA."""
     kind: Kind = "three_phase"
+    """Which phases it joins. An unbalanced fault acts through its positive-sequence equivalent."""
     line: str | None = None
+    """The faulted line, named by its two buses, such as `"15-16"`."""
     circuit: Count = 1
+    """Which of several parallel circuits it is, counting from 1."""
     position: Annotated[Number, Field(ge=0, le=1)] = 0.5
+    """Where it is along the line, from 0 at the first bus named to 1 at the second."""
     trip: bool = False
+    """Whether the line opens at both ends as the fault is cleared."""
     reclose: Positive | None = None
+    """The time from that opening until the line closes again, in seconds. By default it stays open."""
     r0: NonNegative = 0.0
+    """The grid's zero-sequence resistance at the fault, in pu on 100 MVA. It goes with `x0`."""
     x0: Positive | None = None
+    """The grid's zero-sequence reactance at the fault, in pu on 100 MVA. By default it is worked out."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

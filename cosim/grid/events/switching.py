@@ -24,10 +24,12 @@ Sequels: TypeAlias = "list[tuple[float, Event]]"
 
 
 class Event(Settings):
-    """`at` is in seconds. `Simulation.apply` takes an event without it to mean now."""
+    """The base class of every event and command, such as `Fault`, `LineTrip` and `LoadShed`."""
 
     type: str
+    """The name of this kind of event in a scenario file."""
     at: NonNegative | None = None
+    """Its time, in seconds. In `Simulation.apply`, or from a controller, leave it out to act at once."""
 
     _switches: ClassVar[bool] = True
     _is_logged: ClassVar[bool] = True
@@ -55,7 +57,9 @@ class Event(Settings):
 
 class _LineEvent(Event):
     line: str
+    """The line or transformer, named by its two buses, such as `"15-16"`."""
     circuit: Count = 1
+    """Which of several parallel circuits it is, counting from 1."""
 
     _closes: ClassVar[bool]
 
@@ -71,7 +75,7 @@ class _LineEvent(Event):
 
 
 class LineTrip(_LineEvent):
-    """Open a line or transformer, named like "15-16", at both ends.
+    """Open a line or transformer at both ends. `circuit` chooses among parallel ones, and `at` is in seconds.
 
     >>> trip = cosim.LineTrip(line="7-8", circuit=2, at=1.0)
     """
@@ -81,7 +85,7 @@ class LineTrip(_LineEvent):
 
 
 class LineClose(_LineEvent):
-    """Close a line or transformer at both ends.
+    """Close a line or transformer at both ends. It takes the same keys as `LineTrip`.
 
     >>> closing = cosim.LineClose(line="15-16", at=2.0)
     """
@@ -92,7 +96,9 @@ class LineClose(_LineEvent):
 
 class GeneratorEvent(Event):
     bus: Whole
+    """The number of the generator's bus."""
     unit: Count = 1
+    """Which of several generators at that bus it is, counting from 1."""
 
     def _generator(self, case: Case) -> int:
         with at("bus"):
@@ -103,7 +109,7 @@ class GeneratorEvent(Event):
 
 
 class GeneratorTrip(GeneratorEvent):
-    """Disconnect a generator for the rest of the run.
+    """Disconnect the generator at `bus` for the rest of the run. `unit` chooses among several there.
 
     >>> trip = cosim.GeneratorTrip(bus=3, at=1.0)
     """
@@ -118,15 +124,18 @@ class GeneratorTrip(GeneratorEvent):
 
 
 class LoadStep(Event):
-    """Multiply the present load at a bus by `factor`: its P, its Q or both.
+    """Change the load at a bus in one step, at the time `at`.
 
     >>> step = cosim.LoadStep(bus=5, factor=1.2, at=1.0)
     """
 
     type: Literal["load_step"] = "load_step"
     bus: Whole
+    """The number of the load's bus."""
     factor: Factor
+    """What the present load is multiplied by, so 1.2 is 20% more."""
     part: Part = "both"
+    """Whether it acts on the active power, the reactive power or both."""
 
     def _apply(self, case: Case, condition: Condition) -> Condition:
         return scale_load(case, condition, self.bus, self.factor, self.part)

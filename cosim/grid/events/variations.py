@@ -90,16 +90,20 @@ class Polyline:
 
 
 class LoadRamp(Variation):
-    """Multiply the load at a bus, or with no bus at all of them, by `factor`, steadily over `duration`.
+    """Change a load at a steady rate, starting at the time `at`.
 
     >>> ramp = cosim.LoadRamp(factor=1.1, at=1.0, duration=20.0)
     """
 
     type: Literal["load_ramp"] = "load_ramp"
     bus: Whole | None = None
+    """The number of the load's bus. Leave it out to change every load."""
     factor: Factor
+    """What the load has been multiplied by when the ramp ends."""
     duration: Positive
+    """The length of the ramp, in seconds."""
     part: Part = "both"
+    """Whether it acts on the active power, the reactive power or both."""
 
     def _stretches(self, case: Case, time: float, number: int) -> Stretches:
         course = Course(
@@ -123,22 +127,28 @@ def _wave(sine: Course, is_square: bool, end: float, number: int) -> tuple[float
 
 
 class Oscillation(Variation):
-    """A forced oscillation of a set-point or a load, for `duration` or to the end of the run.
-
-    `amplitude` is in pu of power on 100 MVA for a governor, in pu of voltage for an exciter, and a share of a load.
+    """A forced oscillation of a generator's set-point or of a load, starting at the time `at`.
 
     >>> forcing = cosim.Oscillation(device="governor", bus=2, frequency=0.6, amplitude=0.01, at=1.0)
     """
 
     type: Literal["oscillation"] = "oscillation"
     device: Literal["governor", "exciter", "load"]
+    """What oscillates: the governor's set-point, the exciter's set-point or the load."""
     bus: Whole
+    """The number of its bus."""
     unit: Count = 1
+    """Which of several generators at that bus it is, counting from 1."""
     frequency: Annotated[Number, Field(gt=0, le=HIGHEST_FREQUENCY)]
+    """Its frequency, in Hz."""
     amplitude: Positive
+    """Its peak: in pu on 100 MVA for a governor, in pu of voltage for an exciter, and as a share of a load."""
     shape: Literal["sine", "square"] = "sine"
+    """Its waveform, which starts upwards."""
     duration: Positive | None = None
+    """How long it lasts, in seconds. By default it goes on to the end of the run."""
     part: Part = "both"
+    """For a load, whether it acts on the active power, the reactive power or both."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.common.settings import Number, Settings
-from cosim.common.types import Array
+from cosim.common.types import Array, Table
 from cosim.errors import InputError, at
 
 Share = Annotated[Number, Field(ge=0, le=1)]
@@ -18,7 +18,9 @@ class Shares(Settings):
     """Of constant current and constant power. The rest is impedance."""
 
     current: Share = 0.0
+    """The share of each load that draws a constant current."""
     power: Share = 0.0
+    """The share of each load that draws a constant power."""
 
     @model_validator(mode="after")
     def _within_the_whole(self) -> Self:
@@ -31,15 +33,35 @@ class Shares(Settings):
 
 
 class Loads(Shares):
-    """The shares of P, and of Q unless `q` has its own. Below `low_voltage`, in pu, a load is an impedance.
+    """The `loads` table of a scenario: how every load depends on its voltage and frequency.
+
+    `current` and `power` are the shares, from 0 to 1, that draw a constant current and a constant power. The rest
+    is a constant impedance.
 
     >>> loads = cosim.Loads(power=0.3, motor=0.2)
     """
 
     q: Shares | None = None
+    """Other shares for the reactive power, such as `{"current": 0.5}`. By default it has the same ones."""
     low_voltage: Annotated[Number, Field(ge=0.3, le=0.95)] = 0.7
-    motor: Share = 0.0  # of each load; the other keys are for the rest
-    frequency: Annotated[Number, Field(ge=-10, le=10)] = 0.0  # the rise of P for each pu
+    """The voltage, in pu, below which a load becomes a constant impedance."""
+    motor: Share = 0.0
+    """The share of each load that is an induction motor. The other keys describe the rest."""
+    frequency: Annotated[Number, Field(ge=-10, le=10)] = 0.0
+    """The relative rise of a load's active power for each pu that the frequency rises."""
+
+    if TYPE_CHECKING:  # it takes more forms than it stores
+
+        def __init__(
+            self,
+            *,
+            current: float = ...,
+            power: float = ...,
+            q: Shares | Table | None = ...,
+            low_voltage: float = ...,
+            motor: float = ...,
+            frequency: float = ...,
+        ) -> None: ...
 
 
 def loads_of(given: Loads | dict[str, Any] | None) -> Loads:

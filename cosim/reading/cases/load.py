@@ -64,11 +64,15 @@ def load_case(
     devices: Sequence[dict[str, Any]] = (),
     outages: Sequence[str] = (),
 ) -> Case:
-    """A case by its bundled name or its path, with any parameters changed.
+    """Read a power system, and return it as a `Case`.
 
-    `dynamics` is the DYR file of a RAW file. `skip_unsupported` leaves out models that cannot be simulated.
-    `models` names Python files that define models of your own. `devices` are tables as in a scenario,
-    and `outages` names the branches and generators that are out of service.
+    :param case: The name of a bundled case, or the path of a case file or a folder of tables.
+    :param overrides: Changes to its parameters, such as `{"gen2.H": 5.0}`, or a TOML file of them.
+    :param dynamics: The DYR file that goes with a PSS/E RAW file.
+    :param skip_unsupported: Whether to leave out the models that cannot be simulated.
+    :param models: Python files that define device models of your own.
+    :param devices: Device models to add, as in `Scenario.devices`.
+    :param outages: The branches and generators that are out of service, such as `["5-7", "gen3"]`.
 
     >>> cosim.load_case("ieee9", outages=["gen3"]).generators
     ('gen1', 'gen2')
