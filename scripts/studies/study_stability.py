@@ -65,7 +65,8 @@ def decided() -> None:
 def model() -> None:
     """The page's own code, on the bundled specs with five seeds."""
     page = (Path(__file__).parents[2] / "docs" / "stability.md").read_text(encoding="utf-8")
-    code = re.findall(r"```python\n(.*?)assert", page, re.DOTALL)[0].replace('"ieee39-stability"', "spec")
+    blocks = re.findall(r"```python\n(.*?)(?:assert|```)", page, re.DOTALL)
+    code = "".join(blocks).replace('"ieee39-stability"', "spec")
     for case in CASES:
         for seed in range(5):
             print(case, seed, end=": ")
