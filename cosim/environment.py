@@ -101,6 +101,7 @@ class GridEnv(gymnasium.Env[Floats, ArrayLike]):
     """
 
     metadata: dict[str, Any] = {"render_modes": ["ansi", "human", "rgb_array"], "render_fps": 50}
+    """The render modes, and the frame rate of the rendering."""
 
     simulation: Simulation
     """The present episode. `simulation.result()` returns its frames so far."""

@@ -114,7 +114,7 @@ class Scenario(Settings):
     engine: Literal["andes", "fast"] = "andes"
     """The solver: ANDES, or the compiled one that comes with cosim."""
     tolerance: Annotated[Number, Field(ge=1e-10, le=0.01)] | None = None
-    """The error allowed in each state in one step of the fast engine, which then chooses its own steps."""
+    """The error allowed in a state in one step. With it, the fast engine chooses the length of each step."""
     ambient: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
     """The standard deviation of each load's random drift, as a share of that load."""
     announce_events: bool = True

@@ -38,22 +38,22 @@ def _inverse(time: Value) -> Signal:
 
 
 def at_start(value: Value) -> Signal:
-    """The value that a signal has at the start, held from then on."""
+    """Return the value that a signal has at the start of the run, as a constant."""
     return apply("start", value)
 
 
 def refuse(condition: Signal, text: str) -> None:
-    """Stop with `text` where the parameters meet `condition`."""
+    """Refuse a device whose parameters meet `condition`, with `text` as the error message."""
     current().checks.append(Check(condition, text, refuses=True))
 
 
 def remark(condition: Signal, text: str) -> None:
-    """Put `text` in the run's notes where the parameters meet `condition`."""
+    """Add `text` to the run's notes for a device whose parameters meet `condition`."""
     current().checks.append(Check(condition, text, refuses=False))
 
 
 def automatic(parameter: Parameter, when: Signal, value: Value) -> None:
-    """Where `when` holds, the parameter is worked out from the starting point."""
+    """For a device that meets the condition `when`, replace a parameter by `value` as it is at the start."""
     current().automatic[parameter.name] = where(when, value, parameter)
 
 
@@ -65,17 +65,20 @@ def root(residual: Callable[[Signal], Signal], span: tuple[float, float], failur
 
 
 def limit(value: Value, low: Value = -math.inf, high: Value = math.inf) -> Signal:
-    """A windup limit. The device must start inside it, so a bound that excludes the start is moved."""
+    """Clip a signal to the range from `low` to `high`. This is a windup limit: the states before it go on moving.
+
+    A device must start inside its limits, so a bound that excludes the starting value is moved.
+    """
     return apply("limit", value, low, high)
 
 
 def low_gate(usual: Value, other: Value) -> Signal:
-    """The lower of two signals. The first is the one in control at the start."""
+    """A low-value gate, which passes the lower of two signals. `usual` is the one in control at the start."""
     return limit(usual, high=other)
 
 
 def deadband(value: Value, width: Value) -> Signal:
-    """Zero within ±width, with no step at its edges."""
+    """Return zero while `value` is within ±width, and beyond that the amount by which it is outside."""
     return apply("deadband", value, width)
 
 
@@ -96,14 +99,22 @@ def _within(value: Signal, bounds: Bounds | None) -> Signal:
 
 
 def state(name: str, non_windup: Bounds | None = None, start: Value | None = None) -> Signal:
-    """A state whose rate is given later, by `derivative`. `start` is needed only where no linear equation gives it."""
+    """Declare a state, so that it can be used before `derivative` gives its rate.
+
+    :param name: The name under which the state is recorded. Each block of a model needs its own.
+    :param non_windup: The limits (low, high) at which the state stops. The other blocks take the same argument.
+    :param start: Its initial value. It is needed only if no linear equation of the steady state gives it.
+    """
     return _new_state(
         name, State(_within(state_leaf(name), non_windup), None if start is None else signal(start))
     )
 
 
 def derivative(of: Signal, rate: Value, balance: Signal | None = None) -> None:
-    """`balance` is what must be zero at rest, where the rate does not say it."""
+    """Give the `rate` of change, per second, of what `state` returned.
+
+    `balance` is an expression that must be zero in the steady state. Give it if a zero rate does not fix the state.
+    """
     entries = [entry for entry in current().states.values() if entry.value is of and entry.rate is None]
     if not entries:
         raise TypeError("derivative takes what state(...) returned, once.")
@@ -113,21 +124,25 @@ def derivative(of: Signal, rate: Value, balance: Signal | None = None) -> None:
 def integrator(
     name: str, rate: Value, non_windup: Bounds | None = None, start: Value | None = None
 ) -> Signal:
-    """1/s."""
+    """The block 1/s, which integrates `rate`. The other arguments are those of `state`."""
     derivative(value := state(name, non_windup, start), rate)
     return value
 
 
 def lag(name: str, value: Value, time: Value, non_windup: Bounds | None = None) -> Signal:
-    """1/(1 + s·time)."""
+    """The first-order lag 1/(1 + s·time), applied to `value`. `time` is in seconds, and zero removes the lag.
+
+    `name` names its state, and `non_windup` is the pair of limits (low, high) at which that stops.
+    """
     output = _within(where(present(time), state_leaf(name), value), non_windup)
     return _new_state(name, State(output, signal(value), (value - output) * _inverse(time)))
 
 
 def lead_lag(name: str, value: Value, lead: Value, lag: Value, non_windup: Bounds | None = None) -> Signal:
-    """(1 + s·lead)/(1 + s·lag). With no lag the whole block is absent.
+    """The block (1 + s·lead)/(1 + s·lag), applied to `value`. Times are in seconds, and a zero `lag` bypasses it.
 
-    At a limit the state follows the limited output, with the lead as its time constant (IEEE 421.5, annex E).
+    At a `non_windup` limit, the state follows the limited output with the lead as its time constant (IEEE 421.5,
+    annex E).
     """
     remark(~present(lag) & (signal(lead) != 0), f"the lead of '{name}' has no lag, so that block is bypassed")
     lagged = where(present(lag), state_leaf(name), value)
@@ -143,7 +158,7 @@ def lead_lag(name: str, value: Value, lead: Value, lag: Value, non_windup: Bound
 
 
 def washout(name: str, value: Value, gain: Value, time: Value) -> Signal:
-    """s·gain/(1 + s·time)."""
+    """The block s·gain/(1 + s·time), applied to `value`. `time` is in seconds, and `name` names its state."""
     refuse(
         ~present(time) & (signal(gain) != 0), f"the washout '{name}' has a gain, so it needs a time constant"
     )
@@ -154,7 +169,10 @@ def washout(name: str, value: Value, gain: Value, time: Value) -> Signal:
 def pi(
     name: str, error: Value, proportional: Value, integral: Value, non_windup: Bounds | None = None
 ) -> Signal:
-    """proportional + integral/s. At a limit the integrator stops (IEEE 421.5, annex E)."""
+    """The controller proportional + integral/s, applied to `error`.
+
+    Its integrator stops while the output is at a `non_windup` limit (IEEE 421.5, annex E).
+    """
     direct, settled = signal(proportional) * error, current().unknown()
     total, rate = direct + state_leaf(name), signal(integral) * error
     if non_windup is not None:
@@ -190,25 +208,29 @@ def second_order(
 
 
 def delay(name: str, value: Value, time: Value) -> Signal:
-    """exp(-s·time), by its Padé approximant of second order."""
+    """Delay `value` by `time` seconds. The delay is the second-order Padé approximant of exp(-s·time)."""
     _, slope, _ = second_order(name, (value, 0, 0), time / 2, time * time / 12)
     return value - time * slope
 
 
 class Feedback(Signal):
-    """A signal that is used before it is made. `close` says what it is, and returns it."""
+    """A signal that is needed before it can be computed, as in a feedback loop. Use it first, and `close` it later."""
 
     def __init__(self) -> None:
         super().__init__("unknown", name=current().unknown().name)
         current().loops[self] = None
 
     def close(self, value: Value) -> Signal:
+        """Say which signal this one stands for, and return it."""
         current().loops[self] = signal(value)
         return self
 
 
 def saturation(value: Value, e1: Value, se1: Value, e2: Value, se2: Value) -> Signal:
-    """SE·value, as the parabola B·(value - A)² through the points (e1, se1) and (e2, se2). A zero means none."""
+    """Return SE·value, where SE is the saturation function with the values `se1` at `e1` and `se2` at `e2`.
+
+    The curve is the parabola B·(value - A)² through those points. If either is zero, there is no saturation.
+    """
     root1, root2 = sqrt(maximum(e1 * se1, 0)), sqrt(maximum(e2 * se2, 0))
     given = (root1 > 0) & (root2 > 0)
     rising = (root2 - root1) * (e2 - e1) > 0
@@ -219,7 +241,10 @@ def saturation(value: Value, e1: Value, se1: Value, e2: Value, se2: Value) -> Si
 
 
 def rectifier(source: Value, load: Value) -> Signal:
-    """source·FEX(load/source): a rectifier's output under commutation, where `load` is KC·Ifd (IEEE 421.5, annex D)."""
+    """Return a rectifier's output under commutation, source·FEX(load/source) (IEEE 421.5, annex D).
+
+    `source` is the voltage behind the rectifier, and `load` is KC·Ifd.
+    """
     source, load = signal(source), maximum(load, 0)
     light, middle = source - load / _ROOT_3, sqrt(maximum(0.75 * source**2 - load**2, 0))
     heavy = maximum(_ROOT_3 * (source - load), 0)

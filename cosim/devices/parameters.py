@@ -8,11 +8,15 @@ from cosim.devices.signals import Signal
 
 
 class Parameter(Signal):
-    """A number of the model, per unit on the device's own base unless `unit` says otherwise.
+    """A parameter of a model. Declare parameters as class attributes, in the order of the model's DYR record.
 
-    `typical` is a usual value, with which the tests run the model. With a `default`, a table may leave it out.
-    `per_unit` is "power" or "impedance" for a value that changes with the base as those do.
-    `in_record=False` marks one that a DYR record does not hold.
+    :param meaning: What it is, in a few words.
+    :param typical: A usual value, with which the tests run the model.
+    :param unit: Its unit. The default is per unit on the device's own base.
+    :param default: The value that it has if a table leaves it out.
+    :param positive: Whether it must be above zero.
+    :param per_unit: `"power"` or `"impedance"`, for a value that changes with the MVA base as those do.
+    :param in_record: Whether the DYR record holds it.
     """
 
     is_limit = is_bus = False
@@ -49,7 +53,7 @@ class Parameter(Signal):
 
 
 class Seconds(Parameter):
-    """A time constant. It cannot be negative, and zero removes its block unless it must be `positive`."""
+    """A time constant, in seconds. It cannot be negative, and zero removes its block unless it must be `positive`."""
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class Reactance(Parameter):
 
 
 class Limit(Parameter):
-    """A bound, which is moved if it excludes the starting point."""
+    """A parameter that bounds a signal. If it excludes the starting value, it is widened, and the run gets a note."""
 
     is_limit = True
     partner: Limit | None = None
@@ -77,7 +81,7 @@ class Limit(Parameter):
 def Limits(
     meaning: str, typical: tuple[float, float] | None = None, *, unit: str = "pu", per_unit: str = ""
 ) -> tuple[Limit, Limit]:
-    """The two bounds of one signal, in either order."""
+    """Declare the two bounds of one signal, in the order of the DYR record: `VMAX, VMIN = Limits("valve", (1, 0))`."""
     first, second = (
         Limit(f"limit of the {meaning}", value, unit=unit, per_unit=per_unit)
         for value in typical or (None, None)
@@ -87,7 +91,7 @@ def Limits(
 
 
 class Choice(Parameter):
-    """A code that selects among `choices`. The first is the typical one."""
+    """A parameter that is a whole-number code, which must be one of `choices`. The first is the typical one."""
 
     def __init__(
         self, meaning: str, choices: Sequence[int], *, default: int | None = None, in_record: bool = True
@@ -97,7 +101,7 @@ class Choice(Parameter):
 
 
 class Bus(Parameter):
-    """The number of a bus to measure at, or 0 for the unit's own."""
+    """A parameter that is the number of a bus to measure at, or 0 for the device's own. `bus_voltage` takes it."""
 
     is_bus = True
 

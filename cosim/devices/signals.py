@@ -41,7 +41,11 @@ LIMITERS = ("limit", "stopped", "deadband")  # each passes its first argument wh
 
 
 class Signal:
-    """An operation on other signals, or a leaf: a number, parameter, input, state or unknown."""
+    """A quantity in a model's equations, such as an input, a parameter or the output of a block.
+
+    It has no value while the model is declared. Combine signals and numbers with arithmetic and comparisons, and
+    conditions with `&`, `|` and `~`. Use `where` in place of `if`, and this module's functions in place of `math`.
+    """
 
     __array_ufunc__ = None  # so that NumPy's numbers defer to the methods below
 
@@ -179,34 +183,42 @@ def apply(op: str, *values: Value) -> Signal:
 
 
 def where(condition: Value, then: Value, otherwise: Value) -> Signal:
+    """Return `then` while the condition holds, and `otherwise` while it does not."""
     return apply("where", condition, then, otherwise)
 
 
 def minimum(a: Value, b: Value) -> Signal:
+    """The smaller of two signals."""
     return apply("minimum", a, b)
 
 
 def maximum(a: Value, b: Value) -> Signal:
+    """The larger of two signals."""
     return apply("maximum", a, b)
 
 
 def sqrt(x: Value) -> Signal:
+    """The square root of a signal."""
     return apply("sqrt", x)
 
 
 def exp(x: Value) -> Signal:
+    """The exponential of a signal."""
     return apply("exp", x)
 
 
 def log(x: Value) -> Signal:
+    """The natural logarithm of a signal."""
     return apply("log", x)
 
 
 def sin(x: Value) -> Signal:
+    """The sine of an angle in radians."""
     return apply("sin", x)
 
 
 def cos(x: Value) -> Signal:
+    """The cosine of an angle in radians."""
     return apply("cos", x)
 
 

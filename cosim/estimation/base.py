@@ -50,7 +50,11 @@ class Setup:
     """The relative standard deviation of the error in each branch's impedance."""
     dispatch_std: float = 0.0
     """The relative standard deviation of the error in each load and in each generator's power."""
-    signals: tuple[Source, ...] = ()  # what the run records
+    signals: tuple[Source, ...] = ()
+    """Where in the model each recorded signal is. Only the built-in estimators use it.
+
+    :meta private:
+    """
     exact: tuple[str, ...] = ()
     """The parameters that `parameter_std` does not apply to, in lower case."""
     is_recording: bool = False

@@ -17,6 +17,7 @@ class _AtBus(Declaration):
     label: ClassVar[str] = ""  # what it is called after its bus; by default, its model's name
 
     def current(self, bus: Connection) -> Injection:
+        """Return the current that the device injects into the grid, in pu on its own base."""
         raise NotImplementedError("a Shunt or a Load needs a method current(self, bus).")
 
     @staticmethod
@@ -26,9 +27,16 @@ class _AtBus(Declaration):
 
 
 class Shunt(_AtBus):
-    """It is added to its bus, and the power flow has what it draws at rest.
+    """The base class of a device that is added at a bus, such as a compensator. Give it a method `current(bus)`.
 
-    One that `holds_voltage` starts at the Mvar that the power flow asks of it, `bus.initial_reactive`.
+    The power flow includes what it draws in the steady state. If its class sets `holds_voltage = True`, it starts
+    at the reactive power that the power flow asks of it, `bus.initial_reactive`.
+
+    >>> from cosim.devices import Connection, Injection, Parameter, Shunt
+    >>> class Capacitor(Shunt):
+    ...     B = Parameter("susceptance", 0.2)
+    ...     def current(self, bus: Connection) -> Injection:
+    ...         return bus.admittance(susceptance=self.B)
     """
 
     role = SHUNT
@@ -36,9 +44,15 @@ class Shunt(_AtBus):
 
 
 class Load(_AtBus):
-    """It takes over a share of its bus's load: `-bus.initial_active` and `-bus.initial_reactive`.
+    """The base class of a model that takes over a share of a bus's load. Give it a method `current(bus)`.
 
-    Whatever of that it does not draw at rest stays a static load. One that is for `every_load` needs no bus.
+    That share draws `-bus.initial_active` and `-bus.initial_reactive`. Whatever of it the model does not draw in
+    the steady state stays a static load. If its class sets `every_load = True`, it needs no bus to be named.
+
+    >>> from cosim.devices import Connection, Injection, Load
+    >>> class Heater(Load):
+    ...     def current(self, bus: Connection) -> Injection:
+    ...         return bus.admittance(-bus.initial_active / bus.initial_voltage**2)
     """
 
     role = LOAD

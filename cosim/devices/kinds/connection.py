@@ -19,15 +19,37 @@ _LEAST_VOLTAGE = 0.01  # pu, as a divisor
 
 
 class Injection(NamedTuple):
-    """The current into the grid, in its frame. An inverter that forms its voltage gives its `speed` too."""
+    """The current that a device injects into the grid, in pu on its own base and in the grid's reference frame."""
 
     real: Signal
+    """The real part of the current."""
     imaginary: Signal
+    """The imaginary part of the current."""
     speed: Signal | None = None
+    """For a grid-forming inverter only: the speed at which its voltage turns, in pu."""
 
 
 class Connection:
-    """The bus as a device at it sees it, per unit on the device's base."""
+    """What a shunt or a load can see of its bus. Each is a signal, in pu on the device's own base."""
+
+    mva: Signal
+    """The device's base, in MVA."""
+    omega0: Signal
+    """The nominal angular frequency, in rad/s."""
+    real: Signal
+    """The real part of the voltage, in the grid's reference frame."""
+    imaginary: Signal
+    """The imaginary part of the voltage."""
+    voltage: Signal
+    """The magnitude of the voltage."""
+    initial_voltage: Signal
+    """That magnitude at the start."""
+    initial_angle: Signal
+    """The angle of the voltage at the start, in rad."""
+    initial_active: Signal
+    """The active power that the device is to inject at the start. It is negative for a load."""
+    initial_reactive: Signal
+    """The reactive power that it is to inject at the start."""
 
     def __init__(self) -> None:
         self.mva, self.omega0 = SIZE * SYSTEM_MVA, OMEGA0
@@ -37,13 +59,13 @@ class Connection:
         self.initial_active, self.initial_reactive = (at_start(wire(name) / SIZE) for name in POWERS)
 
     def bus_voltage(self, bus: Bus) -> tuple[Signal, Signal]:
-        """The real and imaginary parts of the voltage at another bus."""
+        """Return the real and imaginary parts of the voltage at the bus that a `Bus` parameter names."""
         return wire(f"{bus.name}.real"), wire(f"{bus.name}.imag")
 
     @cached_property
     def frequency(self) -> Signal:
-        """Its deviation from nominal, in pu. A phasor that turns steadily leads its lag by the turn in that time."""
-        lagged = []
+        """The deviation of the bus's frequency from nominal, in pu, measured through a lag of 0.04 s."""
+        lagged = []  # a phasor that turns steadily leads its lag by the turn in that time
         for name, part in zip(FREQUENCY_STATES, (self.real, self.imaginary), strict=True):
             lagged.append(state(name, start=part))
             derivative(lagged[-1], (part - lagged[-1]) / _FREQUENCY_LAG)
@@ -52,7 +74,7 @@ class Connection:
         return minimum(maximum(deviation, -_MOST_DEVIATION), _MOST_DEVIATION)
 
     def admittance(self, conductance: Value = 0.0, susceptance: Value = 0.0) -> Injection:
-        """The current of G + jB to ground. A capacitor has B above zero."""
+        """Return the current injected by an admittance G + jB to ground. A capacitor has B above zero."""
         real = signal(susceptance * self.imaginary - conductance * self.real)
         return Injection(real, -(susceptance * self.real + conductance * self.imaginary))
 

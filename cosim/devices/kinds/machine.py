@@ -43,7 +43,49 @@ MACHINE_WIRES = (
 
 
 class Unit:
-    """The generating unit as one of its devices sees it, per unit on that device's base."""
+    """What a machine or one of its controls can see of its generating unit.
+
+    Each attribute is a signal, in pu on that device's own base.
+    """
+
+    mva: Signal
+    """The device's base, in MVA."""
+    omega0: Signal
+    """The nominal angular frequency, in rad/s."""
+    voltage: Signal
+    """The magnitude of the terminal voltage."""
+    v_d: Signal
+    """The terminal voltage on the d axis."""
+    v_q: Signal
+    """The terminal voltage on the q axis."""
+    i_d: Signal
+    """The stator current on the d axis."""
+    i_q: Signal
+    """The stator current on the q axis."""
+    slip: Signal
+    """The deviation of the rotor's speed from nominal, ω - 1."""
+    field_current: Signal
+    """The field current, as Xad·Ifd."""
+    field_voltage: Signal
+    """The field voltage, Efd."""
+    electrical_power: Signal
+    """The active power at the terminals."""
+    mechanical_power: Signal
+    """The mechanical power, Tm."""
+    initial_field_voltage: Signal
+    """The field voltage at the start."""
+    initial_power: Signal
+    """The mechanical power at the start."""
+    stabiliser: Signal
+    """The stabilising signal, Vs."""
+    voltage_reference: Signal
+    """The exciter's set-point: the one that holds the steady state, plus any command and any limiter's signal."""
+    voltage_error: Signal
+    """`voltage_reference + stabiliser - voltage`, which is the usual input of an exciter."""
+    power_reference: Signal
+    """The governor's set-point: the one that holds the steady state, moved so as to deliver any commanded power."""
+    power_change: Signal
+    """The change of power that has been commanded."""
 
     def __init__(self) -> None:
         self.mva = SIZE * SYSTEM_MVA
@@ -64,63 +106,116 @@ class Unit:
         self.power_change = wire("power_change") / SIZE
 
     def bus_voltage(self, bus: Bus) -> tuple[Signal, Signal]:
-        """The real and imaginary parts of the voltage at a bus."""
+        """Return the real and imaginary parts of the voltage at the bus that a `Bus` parameter names."""
         return wire(f"{bus.name}.real"), wire(f"{bus.name}.imag")
 
 
 class Windings(NamedTuple):
-    """What the rotor shows the stator: a voltage behind two reactances. The field current is Xad·Ifd."""
+    """A machine as its stator sees it: a voltage behind two constant reactances, in pu on the machine's base."""
 
     e_d: Value
+    """The internal voltage on the d axis."""
     e_q: Value
+    """The internal voltage on the q axis."""
     x_d: Value
+    """The reactance on the d axis."""
     x_q: Value
+    """The reactance on the q axis."""
     field_current: Value
+    """The field current, as Xad·Ifd."""
 
 
 class Machine(Declaration):
-    """It must declare H, D and ra. The swing equation and the stator are added to its windings."""
+    """The base class of a synchronous machine. cosim adds the swing equation and the stator to its `windings`.
+
+    It must declare the parameters `H`, `D`, `ra` and `xd1`, and also `xq` unless it overrides `rest_reactance`.
+    """
 
     role = MACHINE
     H: Parameter
+    """The inertia constant, in seconds."""
     D: Parameter
+    """The damping, in pu of power for each pu of speed."""
     ra: Parameter
+    """The stator's resistance, in pu."""
 
     def windings(self, unit: Unit) -> Windings:
+        """Declare the states of the rotor's windings, and return the voltage and the reactances that they give."""
         raise NotImplementedError("a Machine needs a method windings(self, unit).")
 
     def rest_reactance(self, voltage_behind: Callable[[Value], Signal]) -> Value:
-        """The X for which the q axis lies along V + (Ra + jX)·I at rest: Xq, as saturated there."""
+        """Return the reactance X for which the q axis lies along V + (Ra + jX)·I in the steady state.
+
+        It is Xq by default. A machine that saturates can use `voltage_behind(X)`, the magnitude of that voltage.
+        """
         return self.xq  # type: ignore[attr-defined]
 
 
 class Exciter(Declaration):
+    """The base class of an excitation system.
+
+    >>> from cosim.devices import Exciter, Parameter, Signal, Unit, lag
+    >>> class Static(Exciter):
+    ...     KA = Parameter("regulator gain", 50)
+    ...     def field_voltage(self, unit: Unit) -> Signal:
+    ...         return lag("efd", self.KA * unit.voltage_error, 0.05, non_windup=(-5, 5))
+    """
+
     role = EXCITER
 
     def field_voltage(self, unit: Unit) -> Signal:
+        """Declare the exciter's blocks, and return the field voltage Efd, in pu."""
         raise NotImplementedError("an Exciter needs a method field_voltage(self, unit).")
 
 
 class Governor(Declaration):
+    """The base class of a turbine and its governor.
+
+    >>> from cosim.devices import Governor, Parameter, Signal, Unit, lag
+    >>> class Droop(Governor):
+    ...     R = Parameter("droop", 0.05)
+    ...     def mechanical_power(self, unit: Unit) -> Signal:
+    ...         return lag("turbine", unit.power_reference - unit.slip / self.R, 0.5)
+    """
+
     role = GOVERNOR
 
     def mechanical_power(self, unit: Unit) -> Signal:
+        """Declare the governor's blocks, and return the mechanical power Tm, in pu on its own base."""
         raise NotImplementedError("a Governor needs a method mechanical_power(self, unit).")
 
 
 class Stabiliser(Declaration):
+    """The base class of a power system stabiliser.
+
+    >>> from cosim.devices import Parameter, Signal, Stabiliser, Unit, washout
+    >>> class OnSpeed(Stabiliser):
+    ...     KS = Parameter("gain", 10)
+    ...     def signal(self, unit: Unit) -> Signal:
+    ...         return washout("washout", self.KS * unit.slip, 5, 5)
+    """
+
     role = STABILISER
 
     def signal(self, unit: Unit) -> Signal:
+        """Declare the stabiliser's blocks, and return Vs, in pu. It must be zero in the steady state."""
         raise NotImplementedError("a Stabiliser needs a method signal(self, unit).")
 
 
 class Limiter(Declaration):
-    """Its signal is added to the exciter's set-point, and must start at zero."""
+    """The base class of an excitation limiter.
+
+    >>> from cosim.devices import Limiter, Parameter, Signal, Unit, lag, minimum
+    >>> class OnField(Limiter):
+    ...     IMAX = Parameter("largest field current", 3)
+    ...     def signal(self, unit: Unit) -> Signal:
+    ...         return lag("cut", minimum(self.IMAX - unit.field_current, 0), 10)
+    """
 
     role = LIMITER
 
     def signal(self, unit: Unit) -> Signal:
+        """Return what is added to the exciter's set-point, in pu. It must be zero in the steady state."""
         raise NotImplementedError("a Limiter needs a method signal(self, unit).")
 
 
