@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, TypedDict, Unpack
 
@@ -37,6 +38,7 @@ from cosim.reading.text import read_toml
 
 CASE_KEYS = ("case", "dynamics", "skip_unsupported")  # the keys that say which grid
 TABLES = ("pmu", "scada", "transport", "assumed", "overrides", "loads")
+_CHANGE_THE_CASE = ("devices", "loads", "reactive_limits", "overrides", "outages")
 MAX_DURATION = 86_400.0  # s
 
 AnyEvent = Annotated[
@@ -300,7 +302,18 @@ def case_of(scenario: Scenario, models: Sequence[str | Path] = ()) -> Case:
             skip_unsupported=scenario.skip_unsupported,
             models=models,
         )
-    return as_in(scenario, case, models)
+    if models:  # their files may have changed
+        return as_in(scenario, case, models)
+    slot = _slot(case, repr([getattr(scenario, key) for key in _CHANGE_THE_CASE]))
+    if not slot:
+        slot.append(as_in(scenario, case))
+    return slot[0]
+
+
+@lru_cache(maxsize=4)
+def _slot(case: Case, changes: str) -> list[Case]:
+    """For the case with these changes, so that it too is solved and started once."""
+    return []
 
 
 def as_in(scenario: Scenario, case: Case, models: Sequence[str | Path] = ()) -> Case:

@@ -197,3 +197,23 @@ def test_a_file_is_read_once_and_again_when_it_changes(tmp_path):
     assert cosim.load_case(path).initial is first.initial
     os.utime(two_buses(tmp_path, p=150), ns=(stamp.st_atime_ns, stamp.st_mtime_ns))
     assert cosim.power_flow(path).buses.p_load_mw[2] == 150
+
+
+def test_a_folder_is_read_once_and_again_when_a_table_or_its_name_changes(tmp_path):
+    folder = edited_case(tmp_path)
+    first = cosim.load_case(folder)
+    assert cosim.load_case(folder) is first
+    (folder / "case.toml").write_text("frequency = 50")
+    assert cosim.load_case(folder).frequency == 50
+    (folder / "governors.csv").rename(folder / "governor.csv")
+    assert "governor.csv is not read" in " ".join(cosim.load_case(folder).notes)
+
+
+def test_a_scenarios_own_case_is_started_once_and_again_when_it_changes():
+    def case(**keys):
+        return cosim.Simulation(cosim.Scenario(case="ieee9", engine="fast", estimators=[], **keys)).case
+
+    first = case(overrides={"gen2.H": 5.0}, outages=["4-5"])
+    assert case(overrides={"gen2.H": 5.0}, outages=["4-5"], seed=1) is first
+    assert case(overrides={"gen2.H": 5.0}).network.closed.all()
+    assert case(overrides={"gen2.H": 5.5}, outages=["4-5"]).machines["H"][1] == 5.5

@@ -13,10 +13,13 @@ from cosim.plant.ambient import KNOT_SPACING, Drift
 from cosim.plant.fast import adaptive_stepping as stepping
 from cosim.plant.fast.layout import Layout, layout_of
 from cosim.plant.fast.plant import FastPlant
-from cosim.plant.fast.stepping import Frames
+from cosim.plant.fast.stepping import Clock, Frames
 from cosim.plant.readout import Place
 
 LONGEST_STEP = 0.1  # s
+# Over the fixed step that the fastest device would need, which takes it to the edge of the method's stability.
+# Beyond that edge a grid at rest would ring by as much as the tolerance.
+_STRETCH = 1.35
 _FIRST_STEP = 0.002  # s, after a switching
 
 
@@ -45,6 +48,10 @@ class AdaptivePlant(FastPlant):
     def _switch(self) -> None:
         super()._switch()
         self._integration.progress["step"] = _FIRST_STEP
+
+    def _clock(self) -> Clock:
+        longest = min(_STRETCH * float(self._layout.step), LONGEST_STEP, self._condition.longest_step)
+        return super()._clock()._replace(longest_step=longest)
 
     def leg(self, times: Array) -> None:
         """Its steps are its own, so it joins no batch."""

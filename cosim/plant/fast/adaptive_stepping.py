@@ -99,20 +99,16 @@ def _note_overshoot(rows: Array, is_first: bool) -> None:
 def _error(ahead: Ahead, h: float) -> float:
     """The largest in any state, in tolerances. One that cannot be computed is infinite.
 
-    A state may run past its limit within a step, and is put back at the end. If it has turned meanwhile, it was
-    held for too long, by as much as it has come back. Its slopes are smooth, and do not show that.
+    The embedded formula misses two errors, which are added to it. A state may run past its limit within a step, and
+    is put back at the end. If it has turned meanwhile, it was held for too long, by as much as it has come back.
+    And the slopes of a relay that chatters can pass for a parabola.
     """
     rows, largest = ahead.rows, 0.0
     for k in range(np.uint64(rows.shape[1])):
-        slopes = (
-            rows[FIRST, k]
-            - 3 * rows[SECOND, k]
-            + 3 * rows[THIRD, k]
-            + 3 * rows[FOURTH, k]
-            - 4 * rows[LAST, k]
-        )
-        wound_up = rows[OVERSHOOT, k] - abs(rows[FREE, k] - rows[TRIAL, k]) if rows[FIRST, k] else 0.0
-        error = (abs(slopes) * h / 24 + max(wound_up, 0.0)) * ahead.weights[k]
+        a, b, c, d, e = rows[FIRST, k], rows[SECOND, k], rows[THIRD, k], rows[FOURTH, k], rows[LAST, k]
+        wound_up = max(rows[OVERSHOOT, k] - abs(rows[FREE, k] - rows[TRIAL, k]), 0.0) if a else 0.0
+        chatter = min(abs(a), abs(b)) if a * b < 0 and a * e > 0 else 0.0
+        error = ((abs(a - 3 * b + 3 * c + 3 * d - 4 * e) + chatter) * h / 24 + wound_up) * ahead.weights[k]
         if not error <= largest:
             largest, ahead.progress[0].state = error if error < math.inf else math.inf, k
     return largest

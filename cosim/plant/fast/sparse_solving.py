@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 from cosim.common.compile import inlined, leaf
 from cosim.common.loops import copy
 from cosim.common.types import Array
+from cosim.common.vectors import sin_cos
 from cosim.devices import stator
 from cosim.devices.kernels import N_WIRES
 from cosim.plant.fast.network import (
@@ -62,8 +61,8 @@ def machine_current(net: Sparse, board: Array, k: int, voltage: complex) -> comp
 @inlined
 def find_axes(net: Sparse, board: Array) -> None:
     for k in range(len(net.axis)):
-        angle = board[k * N_WIRES + DELTA]
-        net.axis[k] = complex(math.sin(angle), -math.cos(angle))
+        sin, cos = sin_cos(board[k * N_WIRES + DELTA])
+        net.axis[k] = complex(sin, -cos)
 
 
 @inlined

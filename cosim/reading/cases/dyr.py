@@ -126,7 +126,7 @@ def _power_behind(record: Record, draft: Draft, units: dict[tuple[int, str], Uni
 def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
     units, spare = {(unit.bus, unit.label): unit for unit in draft.units}, []
     found = list(records(path, draft.notes))
-    of_loads: list[tuple[Record, Device]] = []
+    of_loads, origin = list[tuple[Record, Device]](), path.resolve()
     if not found:
         raise InputError(f"{path} holds no dynamic model. Check that it is the right file.")
     for record in found:
@@ -159,9 +159,7 @@ def read_dyr(path: Path, draft: Draft, models: dict[str, Model]) -> None:
                 draft.leave_out("IEEEG1 (cross-compound)", unit.power.real)
             else:
                 unit.attach(
-                    replace(
-                        _device(record, declared, unit, draft.notes), origin=(path.resolve(), record.line)
-                    )
+                    replace(_device(record, declared, unit, draft.notes), origin=(origin, record.line))
                 )
     put_on_loads(path, draft, of_loads)
     if spare:

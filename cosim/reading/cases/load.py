@@ -17,6 +17,7 @@ from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.outages import with_outages
 from cosim.grid.equipment.overrides import Overrides, checked, flattened, of_the_network, with_overrides
 from cosim.grid.network.loads import Loads
+from cosim.reading.cases import table_folder
 from cosim.reading.cases.added import with_devices
 from cosim.reading.cases.files import dynamics_beside, read_file
 from cosim.reading.cases.tables import read_case
@@ -32,11 +33,13 @@ def _bundled(name: str) -> Case | None:
 @lru_cache(maxsize=4)
 def _remembered(path: Path, dynamics: Path | None, skip_unsupported: bool, _: object) -> Case:
     """A case keeps its power flow and its start, so those are not worked out again either."""
-    return read_file(path, dynamics, skip_unsupported, available())
+    return read_case(path) if path.is_dir() else read_file(path, dynamics, skip_unsupported, available())
 
 
 def _contents(path: Path, dynamics: Path | None) -> object:
-    """What a RAW or MATPOWER case is read from. A file's times can miss a quick edit, so this goes by its bytes."""
+    """What a case is read from. A file's times can miss a quick edit, so this goes by its bytes."""
+    if path.is_dir():
+        return table_folder.contents(path)
     files = filter(None, (path, dynamics or dynamics_beside(path)))
     return tuple((file.resolve(), file_digest(file)) for file in files)
 
@@ -120,10 +123,12 @@ def _find(
     if isinstance(case, str) and (found := _bundled(case.lower())):
         return read_case(bundled_cases()[case.lower()], models) if files else found
     path = Path(case)
+    if not files and (
+        path.is_dir() or path.suffix.lower() in (".raw", ".m", ".json", ".xlsx") and path.is_file()
+    ):
+        return _remembered(path, dynamics, skip_unsupported, _contents(path, dynamics))
     if path.is_dir():
         return read_case(path, models)
-    if path.suffix.lower() in (".raw", ".m") and path.is_file() and not files:
-        return _remembered(path, dynamics, skip_unsupported, _contents(path, dynamics))
     if path.is_file() or path.suffix.lower() in (".raw", ".m", ".json", ".toml"):
         return read_file(path, dynamics, skip_unsupported, models)
     raise InputError(

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from cosim.common.digests import file_digest
 from cosim.devices.roles import GENERATOR_ROLES
 from cosim.errors import InputError, listing
 from cosim.reading.table import Row, read_rows
@@ -50,6 +51,12 @@ class Folder:
         models = {row.text("model").lower() for row in rows} - {"", "twoaxis", "dc1a", "tgov1"}
         if unknown and not models:
             self.notes.append(f"{sheet.path.name}: these columns are not used: {listing(unknown)}.")
+
+
+def contents(folder: Path) -> object:
+    """All that its case depends on. The other files' names count, since a note may point to one."""
+    source = open_folder(folder)
+    return folder.resolve(), tuple(source.notes), tuple(map(file_digest, source.files.values()))
 
 
 def open_folder(folder: Path) -> Folder:
