@@ -11,6 +11,7 @@ import pytest
 
 import cosim
 import cosim.devices
+import cosim.typing
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("*.md"), *sorted(ROOT.glob("docs/*.md"))]
@@ -54,9 +55,10 @@ def test_the_site_builds_with_no_warning_has_every_public_name_and_loads_nothing
 
     reference = "".join(page.read_text(encoding="utf-8") for page in tmp_path.glob("docs/reference/*.html"))
     names = [f"cosim.{name}" for name in dir(cosim) if name != "__version__"]
-    names += [f"cosim.devices.{name}" for name in cosim.devices.__all__]
+    names += [f"{part.__name__}.{name}" for part in (cosim.devices, cosim.typing) for name in part.__all__]
     assert [name for name in names if f'id="{name}"' not in reference] == []
-    assert "--hold-out" in reference and "BeforeValidator" not in reference
+    assert "--hold-out" in reference
+    assert re.findall("BeforeValidator|_SupportsArray|ForwardRef|Unpack", reference) == []
 
     remote = re.compile(
         r"""(?:\bsrc=|\bsrcset=|<link\b[^>]*\bhref=|url\(|@import\s*)["']?(?:https?:)?//[^\s"')]+"""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import typing
 from typing import Any
 
@@ -11,13 +12,20 @@ from pydantic.fields import FieldInfo
 from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
+from sphinx.pycode import ModuleAnalyzer
 from sphinx.util.typing import stringify_annotation
 
 import cosim
-import cosim.devices
 from cosim.common.settings import Settings
 
-PUBLIC_MODULES = ("cosim", "cosim.devices")
+# What the source's private aliases stand for. Sphinx would expand an array's type over several lines.
+ALIASES = {
+    **dict.fromkeys(("Array", "Floats", "Complexes", "Integers", "Booleans"), "ndarray"),
+    "ArrayLike": "ArrayLike",
+    "Table": "dict",
+    "Value": "Signal | float",
+    "Bounds": "tuple[Signal | float, Signal | float]",
+}
 
 
 def _literal(value: object) -> str:
@@ -39,38 +47,60 @@ def class_signature(app: Sphinx, kind: str, name: str, thing: Any, *rest: Any) -
     """A scenario's table shows its keys without their validators. A class that only cosim builds shows none."""
     if not inspect.isclass(thing):
         return None
+    if name.startswith("cosim.typing.") or thing in (cosim.Run, cosim.Calibration):
+        return "", None
     if issubclass(thing, Settings):
         hints = typing.get_type_hints(thing)
         keys = [_key(key, hints[key], field) for key, field in thing.model_fields.items() if key != "type"]
         return f"(*, {', '.join(keys)})", None
-    is_built_by_cosim = name.rpartition(".")[0] not in PUBLIC_MODULES or thing in (
-        cosim.Run,
-        cosim.Calibration,
-    )
-    return ("", None) if is_built_by_cosim else None
+    return None
 
 
-def hide_private_module(app: Sphinx, domain: str, kind: str, content: addnodes.desc_content) -> None:
-    for signature in content.parent.findall(addnodes.desc_signature):
-        if signature.get("module") not in PUBLIC_MODULES:
-            for prefix in list(signature.findall(addnodes.desc_addname)):
-                signature.remove(prefix)
+def function_signature(
+    app: Sphinx, kind: str, name: str, thing: Any, options: Any, arguments: str | None, result: str | None
+) -> tuple[str, str] | None:
+    """Sphinx wraps an alias that is inside another type, and `**options` need no private type."""
+
+    def plain(text: str | None) -> str:
+        return re.sub(r"TypeAliasForwardRef\('(.*?)'\)|: [~\w.]*Unpack\[.*?\]", r"\1", text or "")
+
+    return (plain(arguments), plain(result)) if arguments else None
+
+
+def drop_overloads(app: Sphinx, thing: Any, is_bound: bool) -> None:
+    """A function's own signature names every argument, where its overloads have `**options`."""
+    if inspect.isfunction(thing) and typing.get_overloads(thing):
+        source = ModuleAnalyzer.for_module(thing.__module__)
+        source.analyze()
+        source.overloads.pop(thing.__qualname__, None)
+
+
+def draw_dashes(app: Sphinx, page: nodes.document) -> None:
+    """Sphinx puts two hyphens after a parameter's name, and leaves them to the smart quotes, which are off."""
+    for text in list(page.findall(nodes.Text)):
+        if text == " -- ":
+            text.parent.replace(text, nodes.Text(" – "))
 
 
 def link_bare_name(
     app: Sphinx, env: BuildEnvironment, node: addnodes.pending_xref, text: nodes.Element
-) -> nodes.reference | None:
-    """A class that is imported only for type checkers reaches Sphinx as a bare name."""
+) -> nodes.Element | None:
+    """An alias, or a class that is imported only for type checkers, can reach Sphinx as a bare name."""
     target = node["reftarget"]
     if node.get("refdomain") != "py" or "." in target:
         return None
+    if target in ALIASES:
+        return nodes.inline(text=ALIASES[target])
     node["refspecific"] = True
     domain = env.domains.python_domain
     return domain.resolve_xref(env, node["refdoc"], app.builder, "class", target, node, text)
 
 
 def setup(app: Sphinx) -> dict[str, bool]:
+    app.config.autodoc_type_aliases = ALIASES
     app.connect("autodoc-process-signature", class_signature)
-    app.connect("object-description-transform", hide_private_module)
+    app.connect("autodoc-process-signature", function_signature)
+    app.connect("autodoc-before-process-signature", drop_overloads)
+    app.connect("doctree-read", draw_dashes)
     app.connect("missing-reference", link_bare_name)
     return {"parallel_read_safe": True}
