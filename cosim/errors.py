@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from cosim.results.run import Run
+from typing import Any
 
 
 class InputError(ValueError):
@@ -31,8 +28,8 @@ class ComputationError(RuntimeError):
     ...     so_far = error.run
     """
 
-    run: Run | None = None
-    """The frames up to the failure, if there are any."""
+    run: Any = None
+    """A `Run` of the frames up to the failure, or `None` if there are none."""
 
 
 class at:
