@@ -67,12 +67,13 @@ def address(study):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(words, text=True, env=environment, **pipes) as process:
         try:
-            line = process.stdout.readline()
+            line = next(line for line in process.stdout if not line.startswith("Compiling"))
             found = re.search(r"http://127\.0\.0\.1:\d+", line)
             assert found, line
             yield found[0]
             process.send_signal(signal.SIGINT)
-            assert (process.communicate(timeout=120)[0], process.returncode) == ("", 0)
+            printed = re.sub(r"Compiling .* for first use\.\.\.\n", "", process.communicate(timeout=120)[0])
+            assert (printed, process.returncode) == ("", 0)
         finally:
             process.kill()
 

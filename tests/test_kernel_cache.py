@@ -36,3 +36,29 @@ def test_a_kernel_is_loaded_without_the_compiler_until_a_new_type_or_an_edit_nee
     assert printed("float64", "int64") == ["13.0 False", "13.0 True"]
     (tmp_path / "kernels.py").write_text(KERNELS.format(extra=10))
     assert printed("float64") == ["33.0 True"]
+
+
+FIELDS = """
+from collections import namedtuple
+Inner, Outer = namedtuple("Inner", "{order}"), namedtuple("Outer", "inner")
+"""
+READER = """
+from cosim.common.compile import compiled
+from fields import Outer
+
+@compiled
+def first(outer):
+    return outer.inner.a
+"""
+
+
+def test_fields_that_change_places_in_another_file_are_compiled_again(tmp_path):
+    (tmp_path / "reader.py").write_text(READER)
+    program = "import reader; from fields import *; print(reader.first(Outer(Inner(a=1, b=2))))"
+    for order in ("a b", "b a"):
+        (tmp_path / "fields.py").write_text(FIELDS.format(order=order))
+        own = os.environ | {"COSIM_CACHE": "cache"}
+        assert (
+            subprocess.check_output([sys.executable, "-Bc", program], cwd=tmp_path, env=own, text=True)
+            == "1\n"
+        )

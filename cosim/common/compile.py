@@ -7,12 +7,10 @@ from __future__ import annotations
 
 import hashlib
 import os
-import pickle
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -20,8 +18,9 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
-from cosim.common import uncompiled
-from cosim.common.paths import writable_cache
+from cosim.common import plain, uncompiled
+from cosim.common.cache import store
+from cosim.common.paths import cache_folder
 
 _TESTED = ("0.66.", "0.67.", "0.68.")  # the versions of Numba whose internals we know
 _config: Any = numba.config
@@ -40,12 +39,20 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", 
 _COMPILER = f"{numba.__version__} {IS_TUNED}".encode() + b"".join(
     Path(__file__).with_stem(name).read_bytes() for name in ("compile", "linking", "references", "registers")
 )
+_GENERATED = "_cosim_"  # begins the name of a generated module, which ends with a digest of its text
 _stamps: dict[str, str] = {}
 _configuring = threading.Lock()  # Numba's settings belong to the whole process
 
 
+def _is_named_tuple(value: Any) -> bool:
+    return isinstance(value, type) and issubclass(value, tuple) and hasattr(value, "_fields")
+
+
 def _mark(value: Any) -> str:
-    """What a kernel bakes in of a global: another kernel, a module of them, or a number."""
+    """What a kernel bakes in of a global: another kernel, a module of them, a number, or the order of fields."""
+    if _is_named_tuple(value):  # those that it holds are in its module too
+        neighbours = getattr(sys.modules.get(value.__module__), "__dict__", {}).values()
+        return repr([own._fields for own in (value, *neighbours) if _is_named_tuple(own)])
     if isinstance(value, ModuleType):
         return _stamps.get(value.__name__, "")
     if callable(value) and not isinstance(value, type):
@@ -59,40 +66,62 @@ def _stamp(function: Callable[..., Any]) -> str:
     Numba only watches the file that defines a kernel, so an edit to a device equation would
     otherwise leave the old equation in every kernel that had inlined it.
     """
-    module = function.__module__
+    module, path = function.__module__, function.__code__.co_filename
     if module not in _stamps:
-        digest = hashlib.sha256(_COMPILER + Path(function.__code__.co_filename).read_bytes())
+        source = b"" if module.startswith(_GENERATED) else Path(path).read_bytes()
+        digest = hashlib.sha256(_COMPILER + os.fsencode(path) + source)
         for value in function.__globals__.values():
             digest.update(_mark(value).encode())
         _stamps[module] = digest.hexdigest()[:16]
     return _stamps[module]
 
 
+class _Locator:
+    """Tells Numba where a kernel is cached. Its own locators pass over a folder that can only be read."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.folder = cache_folder().absolute() / "numba" / _stamp(function)
+        self._py_file, self._line = function.__code__.co_filename, function.__code__.co_firstlineno
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], _file: str) -> _Locator:
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        return str(self.folder)
+
+    def ensure_cache_path(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+
+    def get_source_stamp(self) -> str:
+        return self.folder.name
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
 @contextmanager
-def _own_cache(function: Callable[..., Any]) -> Iterator[None]:
+def _own_cache(function: Callable[..., Any]) -> Iterator[Path]:
     """Numba caches in a folder of this function's own stamp."""
-    folder = writable_cache(f"numba/{_stamp(function)}")
-    for path in () if IS_TUNED else folder.glob("*/*.nb[ic]"):
-        with suppress(OSError):  # another process may have been first
-            if not path.read_bytes().endswith(pickle.STOP):  # cut short, and plain Numba would fail on it
-                path.unlink()
     with _configuring:
-        users_choice, _config.CACHE_DIR = _config.CACHE_DIR, str(folder)
+        users_choice, _config.CACHE_LOCATOR_CLASSES = _config.CACHE_LOCATOR_CLASSES, f"{__name__}._Locator"
         try:
-            yield
+            yield _Locator(function).folder
         finally:
-            _config.CACHE_DIR = users_choice
+            _config.CACHE_LOCATOR_CLASSES = users_choice
 
 
 def generated_module(title: str, source: str) -> ModuleType:
-    """Numba caches only what has a file, so generated code gets one, named for its text."""
-    name = f"_cosim_{title}_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
+    """The code is also written to a file, where it can be, for tracebacks and debuggers."""
+    name = f"{_GENERATED}{title}_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     if name not in sys.modules:
-        path = writable_cache("generated") / f"{name}.py"
-        if not path.exists() or path.read_bytes() != source.encode():
-            with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-                file.write(source.encode())
-            os.replace(file.name, path)
+        path = cache_folder().absolute() / "generated" / f"{name}.py"
+        try:
+            is_written = path.read_bytes() == source.encode()
+        except OSError:
+            is_written = False
+        if not is_written:
+            store(path, source.encode())
         module = ModuleType(name)
         module.__file__ = str(path)
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
@@ -104,9 +133,9 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
     """A kernel with an `address`, compiled now."""
     if IS_PYTHON:
         return uncompiled.Callback(function, signature)
-    with _own_cache(function):
+    with _own_cache(function) as folder:
         if not IS_TUNED:
-            return numba.cfunc(signature, cache=True, **_ARITHMETIC)(function)
+            return plain.callback(function, signature, folder, **_ARITHMETIC)
         kernel = linking.callback(function, signature, **_ARITHMETIC)
     kernel.compile()
     return kernel
@@ -116,10 +145,23 @@ def compiled(function: Callable[..., Any]) -> Any:
     """For a kernel that Python calls, or that allocates."""
     if IS_PYTHON:
         return uncompiled.outer(function)
-    with _own_cache(function):
+    with _own_cache(function) as folder:
         if IS_TUNED:
             return linking.outer(function, **_ARITHMETIC)
-        return numba.njit(cache=True, **_ARITHMETIC)(function)
+        return plain.outer(function, folder, **_ARITHMETIC)
+
+
+def compile_ahead(kernel: Any, *arguments: Any) -> None:
+    """Have another core compile a large kernel that will soon be called with arguments of these types.
+
+    It does nothing if the kernel is cached. Plain Numba could not be made to wait for the other core.
+    """
+    if IS_TUNED and not kernel.overloads:
+        signature = tuple(map(kernel.typeof_pyval, arguments))
+        if not linking.is_cached(kernel, signature):
+            from cosim.common import ahead
+
+            ahead.start(kernel, signature)
 
 
 def leaf(function: Callable[..., Any], **options: Any) -> Any:

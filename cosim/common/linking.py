@@ -8,7 +8,10 @@ This reaches into Numba, so `compile` imports it only for versions that it has b
 from __future__ import annotations
 
 import gc
+import multiprocessing
 import pickle
+from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,9 +20,12 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 from numba.core.runtime import rtsys
 
+from cosim.common import progress
+from cosim.common.cache import making, store
 from cosim.common.checksums import read_checked, with_checksum
 
 _ENVIRONMENT = "_ZN08NumbaEnv"  # begins the name of the one global that Numba must find in machine code
@@ -109,8 +115,7 @@ class _CheckedFiles(IndexDataCacheFile):
         return None if content is None else pickle.loads(content)
 
     def _write(self, path: str, value: Any) -> None:
-        with self._open_for_write(path) as file:
-            file.write(with_checksum(self._dump(value)))
+        store(Path(path), with_checksum(self._dump(value)))
 
     def _load_index(self) -> dict[Any, str]:
         """The entries are pickled apart, since those of another version may not load."""
@@ -136,16 +141,46 @@ class _CheckedFiles(IndexDataCacheFile):
 
 
 class _KernelCache(FunctionCache):
+    """A kernel that is not found is claimed until it has been saved, so that no other process compiles it too."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+        self.claim = ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Numba would import its whole compiler to load machine code, which needs only the allocator."""
         rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+        if found := self._load_overload(signature, context):
+            return found
+        if multiprocessing.current_process().name == "MainProcess":  # many workers wait without a word
+            progress.compiling(self._py_func.__module__)
+        self.claim.enter_context(making(Path(self._cache_path, self._impl.filename_base)))
+        if not (found := self._load_overload(signature, context)):
+            progress.compiling(self._py_func.__module__)
+        return found
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if self._impl.check_cachable(result):
+            self._cache_file.save(self._index_key(signature, result.codegen), self._impl.reduce(result))
+
+
+def _cached(kernel: Any, function: Any) -> Any:
+    """Numba's own lock is taken first, so that two threads cannot each hold one of the two."""
+    kernel._cache, usual = _KernelCache(function), kernel.compile
+
+    def compile_kernel(*signature: Any) -> Any:
+        with global_compiler_lock, kernel._cache.claim:
+            return usual(*signature)
+
+    kernel.compile = compile_kernel
+    return kernel
+
+
+def is_cached(kernel: Any, signature: Any) -> bool:
+    cache = kernel._cache
+    return cache._index_key(signature, kernel.targetctx.codegen()) in cache._cache_file._load_index()
 
 
 def _ignore_literals(kernel: Any) -> Any:
@@ -164,12 +199,8 @@ def inner(function: Any, **options: Any) -> Any:
 
 def outer(function: Any, **options: Any) -> Any:
     options |= {"no_cfunc_wrapper": True, "pipeline_class": _OuterCompiler}
-    kernel: Any = numba.njit(**options)(function)
-    kernel._cache = _KernelCache(function)
-    return _ignore_literals(kernel)
+    return _ignore_literals(_cached(numba.njit(**options)(function), function))
 
 
 def callback(function: Any, signature: Any, **options: Any) -> Any:
-    kernel: Any = CFunc(function, (signature.args, signature.return_type), {}, options)
-    kernel._cache = _KernelCache(function)
-    return kernel
+    return _cached(CFunc(function, (signature.args, signature.return_type), {}, options), function)

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import os
-import tempfile
-from contextlib import suppress
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parent.parent
@@ -35,11 +33,3 @@ def cache_folder() -> Path:
     from platformdirs import user_cache_path
 
     return Path(os.environ.get("COSIM_CACHE") or user_cache_path("pmu-cosim", appauthor=False))
-
-
-def writable_cache(name: str) -> Path:
-    """That folder of the cache, or a temporary one where the home folder is read-only, as on some clusters."""
-    folder = cache_folder() / name
-    with suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    return folder if os.access(folder, os.W_OK) else Path(tempfile.mkdtemp(prefix="cosim-"))

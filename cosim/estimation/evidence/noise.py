@@ -154,7 +154,9 @@ def fit(channels: Array, gains: Array, correlations: Array, out: Array) -> None:
             pooled[channel.kind // 2, colour] += own[k, colour]
     for k, channel in enumerate(channels):
         peers, best, best_odds = pooled[channel.kind // 2], 0, -math.inf
-        top = peers.max()
+        top = peers[0]
+        for peer in peers:  # Numba is slow to compile an array's own max
+            top = max(top, peer)
         for colour in range(len(gains)):
             odds = (
                 own[k, colour]

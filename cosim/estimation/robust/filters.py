@@ -6,6 +6,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from cosim.common.compile import compile_ahead
 from cosim.common.types import Array
 from cosim.devices.playback import Tables
 from cosim.devices.roles import MACHINE as MACHINE_ROLE
@@ -90,6 +91,20 @@ class Filters:
         machines["reactances"] = np.column_stack([units.machines["xd1"], units.machines["xq1"]])
         self._unknown = np.full(units.names.shape, np.nan)
         self._last, self._started = self._blank(), False
+        self._by_parameter = np.zeros((count, p, 0))  # until the first step
+        stand_in = self._setting(units.tables(), self._unknown)
+        compile_ahead(bank.step, stand_in, self._banks, self._tree, self._last, self._scratch)
+
+    def _setting(self, tables: Tables, speed_limit: Array) -> Setting:
+        given = (
+            tables,
+            self.model.units.records,
+            self.samples,
+            self._by_state,
+            speed_limit,
+            self._by_parameter,
+        )
+        return Setting(CONSTANTS, *given, *_catalogue(), self.model.dt, self._window)
 
     def _blank(self) -> bank.Result:
         count, unknown = len(self.samples), self._unknown
@@ -156,9 +171,9 @@ class Filters:
                 self._start(chosen)
         if self._constants is not (tables := model.units.tables()).constants:
             self._constants, self._by_parameter = tables.constants, self.parameters.of_constants()
-        speed_limit = priors.speed_limit(model.units.machines, self._last.mean, model.dt)
-        given = tables, model.units.records, self.samples, self._by_state, speed_limit, self._by_parameter
-        self.setting = Setting(CONSTANTS, *given, *_catalogue(), model.dt, self._window)
+        self.setting = self._setting(
+            tables, priors.speed_limit(model.units.machines, self._last.mean, model.dt)
+        )
         self._last = self._blank()
         bank.step(self.setting, self._banks, self._tree, self._last, self._scratch)
         return self._last

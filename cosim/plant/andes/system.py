@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import logging
 import os
-import tempfile
 import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from pathlib import Path
-from types import ModuleType, SimpleNamespace
+from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
 import andes
 import numpy as np
-from filelock import FileLock
 
+from cosim.common import progress
+from cosim.common.cache import making, store
 from cosim.common.checksums import read_checked, with_checksum
-from cosim.common.paths import writable_cache
+from cosim.common.paths import cache_folder
 from cosim.errors import InputError
 from cosim.plant.andes.declared import Evaluated
+
+_not_stored: dict[Path, bytes] = {}  # code that the cache could not take
 
 
 @cache
@@ -33,15 +36,28 @@ def _generated(path: Path, source: bytes) -> ModuleType:
     return module
 
 
+def _generate(model: Any) -> bytes:
+    """ANDES gives its code only by writing a file. No disk may have room, so it is handed one in memory."""
+    usual, file = type(model.syms).generate_pycode, io.StringIO()
+    in_memory = {"open": lambda *_: nullcontext(file), "get_pycode_path": lambda *_, **__: os.devnull}
+    write = FunctionType(usual.__code__, usual.__globals__ | in_memory)
+    model.syms.generate_pycode = lambda **options: write(model.syms, **options)
+    try:
+        model.prepare(quick=True)
+    finally:
+        del model.syms.generate_pycode
+    return file.getvalue().encode()
+
+
 def _source(model: Any, path: Path) -> bytes:
     """The model's numerical code, which is generated if the cache has no sound copy."""
-    if (source := read_checked(path)) is None:
-        with FileLock(path.parent / "lock"), tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            if (source := read_checked(path)) is None:
-                model.prepare(quick=True, pycode_path=scratch)
-                written = Path(scratch) / f"{model.class_name}.py"
-                written.write_bytes(with_checksum(source := written.read_bytes()))
-                os.replace(written, path)
+    if source := _not_stored.get(path) or read_checked(path):
+        return source
+    with making(path):
+        if (source := read_checked(path)) is None:
+            progress.compiling(__name__)
+            if not store(path, with_checksum(source := _generate(model))):
+                _not_stored[path] = source
     return source
 
 
@@ -72,7 +88,7 @@ def _load_code(system: Any) -> None:
 
     ANDES would import it as the global package `pycode`, and so disturb a user's own ANDES.
     """
-    folder = writable_cache(f"andes-{andes.__version__}")
+    folder = cache_folder() / f"andes-{andes.__version__}"
     modules = {}
     for name, model in system.models.items():
         if not model.n or isinstance(model, Evaluated):
