@@ -1,4 +1,4 @@
-"""Draw the pictures of the tutorial and of the page on voltage stability, by running their examples."""
+"""Draw the pictures that the manual's own examples save, by running those examples."""
 
 from __future__ import annotations
 
@@ -9,7 +9,12 @@ from contextlib import chdir
 from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
-PICTURES = {"tutorial.md": "tutorial-*.png", "voltage-stability.md": "voltage-*.png"}
+PICTURES = {
+    "tutorial.md": "tutorial-*.png",
+    "few-pmus.md": "few-pmus-*.png",
+    "power-flow.md": "nose-curve.png",
+    "voltage-stability.md": "voltage-*.png",
+}
 
 
 def draw(page: str) -> None:
