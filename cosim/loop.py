@@ -191,16 +191,13 @@ class Loop:
     def turn(self) -> None:
         self._turn(1 if self._is_stepwise else self.plant.block)
 
-    def next_leg(self) -> Leg | None:
-        """What the plant will do in the next turn, if a batch could do it instead."""
-        if (
-            self._is_stepwise
-            or self._taps
-            or self.watch.has_stopped
-            or not (leg := getattr(self.plant, "leg", None))
-        ):
+    def next_leg(self, fewest: int) -> Leg | None:
+        """What the plant will do in the next turn, if a batch could do it instead and it has so many samples."""
+        if self._is_stepwise or self.watch.has_stopped or not (leg := getattr(self.plant, "leg", None)):
             return None
-        return leg(self._switch_before(self._times(self.plant.block)))
+        times = self._switch_before(self._times(self.plant.block))
+        times = self._taps.until_next(times) if self._taps else times
+        return leg(times, self.watch.synchronism.widest) if len(times) >= fewest else None
 
     def result(self) -> Run:
         """The frames so far."""

@@ -1,8 +1,10 @@
+import numba
 import numpy as np
+import pytest
 
 from cosim.common.angles import angles_of
-from cosim.common.compile import compiled
-from cosim.common.vectors import load, sin_cos, store, zeros
+from cosim.common.compile import IS_TUNED, compiled
+from cosim.common.vectors import LANES, load, sin_cos, store, zeros
 
 
 @compiled
@@ -25,3 +27,19 @@ def test_angles_are_numpys():
     phasors = np.exp(random.uniform(-30, 30, 9999) + 1j * random.uniform(-4, 4, 9999))
     phasors = np.append(phasors, [0, 1, -1, 1j, -1j, 1 + 1j, np.nan, complex(1, np.nan)])
     np.testing.assert_allclose(angles_of(phasors), np.angle(phasors), rtol=0, atol=1e-15)
+
+
+@pytest.mark.skipif(not IS_TUNED, reason="only tuned kernels have registers")
+def test_exponentials_are_numpys():
+    from cosim.common.registers import exp
+
+    @numba.njit
+    def exponentials(powers):
+        for first in range(0, len(powers), LANES):
+            own = load(powers, first, zeros((0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)))
+            store(powers, first, exp(own, own))
+        return powers
+
+    powers = np.append(np.linspace(-700, 700, 8000), [0, 1e-9, 50, np.nan, 800, np.inf, -800, -np.inf])
+    with np.errstate(over="ignore"):
+        np.testing.assert_allclose(exponentials(powers.copy()), np.exp(powers), rtol=1e-15)

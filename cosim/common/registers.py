@@ -13,28 +13,31 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from cosim.common.compile import inlined
 
-LANES = 4  # numbers in a register
-_REGISTER, _INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+_INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):
     def __init__(self, length: int) -> None:
         self.length = length
+        self.width = 4 if length % 8 else 8  # numbers in a register; LLVM halves one that is too wide
+        self.registers = length // self.width
         super().__init__(f"Vector{length}")
 
 
 @register_model(_Vector)
 class _InRegisters(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.ArrayType(_REGISTER, kind.length // LANES))
+        super().__init__(
+            manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), kind.width), kind.registers)
+        )
 
 
-def _registers(builder: Any, value: Any, count: int) -> list[Any]:
+def _registers(builder: Any, value: Any, kind: _Vector) -> list[Any]:
     """Of a vector, or of a number that is put in every lane."""
     if isinstance(value.type, ir.ArrayType):
-        return [builder.extract_value(value, k) for k in range(count)]
-    first = builder.insert_element(_REGISTER(None), value, _INDEX(0))
-    return [builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))] * count
+        return [builder.extract_value(value, k) for k in range(kind.registers)]
+    first = builder.insert_element(ir.VectorType(value.type, kind.width)(None), value, _INDEX(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(_INDEX, kind.width)(None))] * kind.registers
 
 
 def _result(left: Any, right: Any) -> Any:
@@ -44,7 +47,7 @@ def _result(left: Any, right: Any) -> Any:
 
 def _define(instruction: str, *operations: Any) -> None:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sides = (_registers(builder, value, signature.return_type.length // LANES) for value in values)
+        sides = (_registers(builder, value, signature.return_type) for value in values)
         return pack_array(builder, list(map(getattr(builder, instruction), *sides)))
 
     for operation in operations:
@@ -63,7 +66,7 @@ def _choice(comparison: str) -> Any:
     @intrinsic
     def choose(context: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            sides = zip(*(_registers(builder, value, left.length // LANES) for value in values), strict=True)
+            sides = zip(*(_registers(builder, value, left) for value in values), strict=True)
             chosen = [builder.select(builder.fcmp_ordered(comparison, a, b), c, d) for a, b, c, d in sides]
             return pack_array(builder, chosen)
 
@@ -90,11 +93,9 @@ def by_lane(function: Any) -> Any:
     def apply(context: Any, first: Any, second: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             scalar, results = context.get_function(function, types.float64(*[types.float64] * count)), []
-            for registers in zip(
-                *(_registers(builder, v, first.length // LANES) for v in values), strict=True
-            ):
-                results.append(_REGISTER(None))
-                for lane in map(_INDEX, range(LANES)):
+            for registers in zip(*(_registers(builder, v, first) for v in values), strict=True):
+                results.append(registers[0])
+                for lane in map(_INDEX, range(first.width)):
                     given = [builder.extract_element(register, lane) for register in registers[:count]]
                     results[-1] = builder.insert_element(results[-1], scalar(builder, given), lane)
             return pack_array(builder, results)
@@ -104,16 +105,44 @@ def by_lane(function: Any) -> Any:
     return apply
 
 
-sqrt, exp, log, sin, cos, atan2 = map(
-    by_lane, (math.sqrt, math.exp, math.log, math.sin, math.cos, math.atan2)
-)
+sqrt, log, sin, cos, atan2 = map(by_lane, (math.sqrt, math.log, math.sin, math.cos, math.atan2))
 power = by_lane(operator.pow)
+
+_SHIFTER = 2.0**52 + 1023  # a sum with it has a whole number in its last bits, as an exponent is stored
+_LN_2 = round(math.log(2) * 2**24) / 2**24  # short, so that its multiples are exact
+_REST_OF_LN_2 = math.log(2) - _LN_2 + 2.3190468138462996e-17  # the last is what ln 2 loses as a double
+_EXPONENTIAL = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+
+
+@intrinsic
+def _as_exponent(context: Any, shifted: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits, registers = (
+            ir.VectorType(ir.IntType(64), shifted.width),
+            _registers(builder, values[0], shifted),
+        )
+        moved = (builder.shl(builder.bitcast(own, bits), bits([52] * shifted.width)) for own in registers)
+        return pack_array(builder, [builder.bitcast(own, registers[0].type) for own in moved])
+
+    return shifted(shifted), emit
+
+
+@inlined
+def exp(power: Any, _: Any) -> Any:
+    """2ⁿ times Taylor's series of the rest, to 1e-15. It is 0 below about 2e-308, and infinite above 1e308."""
+    raised = where_less(power, -709.0, -709.0, power)
+    power = where_less(raised * -1.0, -710.0, 710.0, raised)
+    shifted = power * (1 / math.log(2)) + _SHIFTER
+    rest, total = power - (shifted - _SHIFTER) * _LN_2 - (shifted - _SHIFTER) * _REST_OF_LN_2, power * 0.0
+    for k in range(len(_EXPONENTIAL)):
+        total = total * rest + _EXPONENTIAL[k]
+    return total * _as_exponent(shifted)  # type: ignore[call-arg]
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     kind, data = signature.args[0], values[0]
     data = data if isinstance(kind, types.CPointer) else context.make_array(kind)(context, builder, data).data
-    first = builder.bitcast(builder.gep(data, [values[1]]), _REGISTER.as_pointer())
+    first = builder.bitcast(builder.gep(data, [values[1]]), values[2].type.element.as_pointer())
     return [builder.gep(first, [_INDEX(k)]) for k in range(values[2].type.count)]
 
 

@@ -14,10 +14,11 @@ import numpy as np
 from cosim.common.compile import IS_TUNED, inlined
 from cosim.common.types import Array
 
-LANES = 4  # numbers in a register
+_REGISTER = 4  # numbers in the narrowest
+LANES = 8  # runs in a batch
 
 
-def padded(count: int, length: int = LANES) -> int:
+def padded(count: int, length: int = _REGISTER) -> int:
     """The least multiple of `length` that holds so many."""
     return -(-count // length) * length
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import TypeVar
@@ -12,14 +14,14 @@ from cosim.loop import Loop
 from cosim.plant.fast.batching import Leg, take_together
 
 Tag = TypeVar("Tag")
-_FEWEST_FRAMES = 64  # in a leg that is worth a lane
-_LONGEST_WAIT = 16  # runs
+_FEWEST_FRAMES = 16  # in a leg that is worth a lane
+_LONGEST_WAIT = 4 * LANES  # runs
 
 
 def _next_leg(loop: Loop) -> Leg | None:
     """Go on alone until there is one, or to the end."""
     while not loop.ending:
-        if (leg := loop.next_leg()) and len(leg.times) >= _FEWEST_FRAMES:
+        if leg := loop.next_leg(_FEWEST_FRAMES):
             return leg
         loop.turn()
     return None
@@ -32,21 +34,31 @@ def finish_all(
 
     No run waits for more than a few later ones, so a caller can put them back in order.
     """
-    waiting: list[tuple[Tag, Loop, Leg]] = []
-    for count, entry in enumerate(chain(loops, [None]), 1):
-        moving = [entry] if entry else []
-        while moving or len(waiting) >= LANES or (waiting and (entry is None or count % _LONGEST_WAIT == 0)):
-            if not moving:
-                batch = [each for each in waiting if each[2].shape == waiting[0][2].shape][:LANES]
-                waiting = [each for each in waiting if not any(each is other for other in batch)]
-                take_together([leg for *_, leg in batch])
-                moving = [each[:2] for each in batch]
-            tag, loop = moving.pop()
-            try:
-                leg, failure = loop and _next_leg(loop), None
-            except (InputError, ComputationError) as error:
-                leg, failure = None, error
-            if loop and leg:
-                waiting.append((tag, loop, leg))
-            else:
-                yield tag, loop, failure
+    queues = defaultdict[object, list[tuple[int, Tag, Loop, Leg]]](list)
+
+    def go_on(
+        number: int, tag: Tag, loop: Loop | None
+    ) -> Iterator[tuple[Tag, Loop | None, Exception | None]]:
+        try:
+            leg, failure = loop and _next_leg(loop), None
+        except (InputError, ComputationError) as error:
+            leg, failure = None, error
+        if loop and leg:  # a batch lasts as long as its longest leg
+            queues[leg.shape, round(math.log(len(leg.times), 4))].append((number, tag, loop, leg))
+        else:
+            yield tag, loop, failure
+
+    def due(oldest: float) -> object:
+        """A queue that fills a batch. Failing that, if a run is this old, the one with the shortest legs."""
+        full = (key for key, queue in queues.items() if len(queue) >= LANES)
+        late = (key for key, queue in queues.items() if any(number <= oldest for number, *_ in queue))
+        return next(full, None) or min(late, key=lambda key: len(queues[key][0][3].times), default=None)
+
+    for count, entry in enumerate(chain(loops, [None])):
+        if entry:
+            yield from go_on(count, *entry)
+        while key := due(count - _LONGEST_WAIT if entry else count):
+            batch, queues[key] = queues[key][:LANES], queues[key][LANES:]
+            take_together([leg for *_, leg in batch])
+            while batch:
+                yield from go_on(*batch.pop(0)[:3])

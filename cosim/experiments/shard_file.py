@@ -14,6 +14,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from cosim.common.compile import compiled
 from cosim.common.interrupts import held
 from cosim.common.netcdf import locked
 from cosim.common.types import Array
@@ -26,11 +27,22 @@ Variables = dict[
 Chunks = list[dict[str, bytes]]  # by run and variable
 
 
+@compiled
+def _shuffle(words: Array, planes: Array) -> None:
+    """The first byte of every word, then the second, and so on. NumPy's transpose takes as long as deflating."""
+    first, second, third, fourth = planes[0], planes[1], planes[2], planes[3]
+    for k in range(len(words)):
+        first[k], second[k], third[k], fourth[k] = words[k], words[k] >> 8, words[k] >> 16, words[k] >> 24
+
+
 def deflated(values: Array) -> bytes:
-    """A run's chunk, as HDF5's shuffle and deflate filters would leave it."""
+    """A run's chunk, as HDF5's shuffle and deflate filters would leave it. The values are of one byte or of four."""
     from isal import isal_zlib
 
-    return isal_zlib.compress(values.view(np.uint8).reshape(-1, values.itemsize).T.copy(), 1)
+    if values.itemsize > 1:
+        words, values = values.reshape(-1).view(np.uint32), np.empty((values.itemsize, values.size), np.uint8)
+        _shuffle(words, values)
+    return isal_zlib.compress(values.reshape(-1).view(np.uint8).data, 1)
 
 
 def _declare(path: Path, variables: Variables, runs: int) -> None:

@@ -49,14 +49,32 @@ class Reduction:
             grounded
         )
 
-    def maps(self, drift: Array | float = 1.0) -> tuple[Array, Array]:
-        """The matrices that give the machines' currents, and the bus voltages, from E."""
+    def _solved(self, drift: Array | float, injection: Array) -> Array:
         loaded = self._admittance.copy(order="F")
         loaded.flat[:: len(loaded) + 1] += self._load * drift
-        *_, voltages, failed = zgesv(loaded, self._injection, overwrite_a=True)  # NumPy's checks cost as much
+        *_, voltages, failed = zgesv(loaded, injection, overwrite_a=True)  # NumPy's checks cost as much
         if failed:
             raise ComputationError("the network is at resonance, and has no solution.")
+        return voltages
+
+    def maps(self, drift: Array | float = 1.0) -> tuple[Array, Array]:
+        """The matrices that give the machines' currents, and the bus voltages, from E."""
+        voltages = self._solved(drift, self._injection)
         return self._own - self._stator[:, None] * voltages[self._bus], voltages
+
+    def maps_at(self, drifts: Array) -> Array:
+        """(drift, machine and then bus, source): both `maps` for each row of `drifts`.
+
+        By the compensation theorem, a change Δ of the loads draws the currents (1 + ΔZ)⁻¹ΔV from their buses.
+        """
+        loaded, sources = np.flatnonzero(self._load), len(self._bus)
+        both = self._solved(1.0, np.hstack([self._injection, np.eye(len(self._load))[:, loaded]]))
+        both = np.vstack([-self._stator[:, None] * both[self._bus], both])
+        steady, impedance, at_loads = both[:, :sources], both[:, sources:], both[sources + loaded]
+        steady[:sources] += self._own
+        changed = (self._load * (drifts - 1))[:, loaded, None] * at_loads
+        drawn = np.linalg.solve(np.eye(len(loaded)) + changed[..., sources:], changed[..., :sources])
+        return np.ascontiguousarray(steady - impedance @ drawn)
 
     def load_response(self, source: Array, share: float) -> tuple[Array, Array]:
         """Bus voltages and machine currents for these E: as they are, then with each load raised by `share`."""

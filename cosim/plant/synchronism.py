@@ -35,6 +35,12 @@ class Synchronism:
                 self._turns[members] += LIMIT * round(gap / LIMIT)
         self._groups = [np.flatnonzero(islands == island) for island in set(islands.tolist()) - {-1}]
 
+    @property
+    def widest(self) -> float:
+        """The angle between any two units beyond which the run stops, if it is as simple as that."""
+        is_one_grid = len(self._groups) == 1 and len(self._groups[0]) == len(self._turns)
+        return LIMIT if self.stops and is_one_grid and not self._turns.any() else np.inf
+
     def spread(self, delta: Array) -> Array:
         """By frame: the largest in any island."""
         spread, delta = np.zeros(len(delta)), delta - self._turns

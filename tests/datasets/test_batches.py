@@ -18,31 +18,52 @@ EVENTS = [
     [cosim.Fault(bus=5, at=0.2, duration=0.1)],
     [cosim.LoadRamp(at=2.0, duration=0.5, factor=1.1)],
 ]
-SCENARIOS = [
-    cosim.Scenario(
-        case="ieee9", engine="fast", duration=7, estimators=[], events=events, overrides={"gen2.H": 6 + k}
-    )
-    for k, events in enumerate(EVENTS)
-]
+SWINGS = [cosim.Oscillation(device="exciter", bus=2, at=0.31, amplitude=0.02, frequency=1.1)]
+FAULTS = [[cosim.Fault(bus=bus, at=0.01 * bus, duration=0.05)] for bus in (3, 16, 27)]
+GRIDS = {
+    "steady": [
+        {"events": events, "overrides": {"gen2.H": 6 + k}} for k, events in enumerate([*EVENTS, SWINGS] * 2)
+    ],
+    "drifting": [
+        {"events": events, "ambient": 0.02, "seed": k, "duration": 3 + 2 * k, "pmu": {"rate": 25}}
+        for k, events in enumerate([*EVENTS, SWINGS])
+    ],
+    "fast controls": [{"events": events, "overrides": {"TA": 0.001}, "duration": 2} for events in EVENTS[:5]],
+    "round rotors and stabilisers": [
+        {"case": "ieee39-detailed", "events": own, "duration": 2} for own in FAULTS
+    ],
+    "windows": [{"events": events, "pmu": {"window": "m_class"}, "duration": 2} for events in EVENTS[:3]],
+    "tap changers": [
+        {
+            "case": "ieee39",
+            "events": own,
+            "devices": [{"model": "OLTC", "line": "12-11", "bus": 12, "DELAY": 2, "NEXT": 1}],
+        }
+        for own in ([cosim.LoadStep(bus=12, at=0.1, factor=factor)] for factor in (3, 4))
+    ],
+}
 
 
-def together(order):
+def together(scenarios, order):
     return {
-        k: loop.result().data for k, loop, _ in batches.finish_all((k, start(SCENARIOS[k])) for k in order)
+        k: loop.result().data for k, loop, _ in batches.finish_all((k, start(scenarios[k])) for k in order)
     }
 
 
-def test_a_run_is_what_it_is_alone_and_does_not_depend_on_its_batch(monkeypatch):
-    sizes, take = [], batches.take_together
+@pytest.mark.parametrize("grid", GRIDS)
+def test_a_run_is_what_it_is_alone_and_does_not_depend_on_its_batch(monkeypatch, grid):
+    usual = {"case": "ieee9", "engine": "fast", "duration": 7, "estimators": []}
+    scenarios = [cosim.Scenario(**usual | keys) for keys in GRIDS[grid]]
+    sizes, take, order = [], batches.take_together, range(len(scenarios))
     monkeypatch.setattr(batches, "take_together", lambda legs: sizes.append(len(legs)) or take(legs))
-    forwards, backwards = together(range(6)), together(range(5, -1, -1))
-    assert max(sizes) == LANES
-    for k, scenario in enumerate(SCENARIOS):
-        alone = cosim.run(scenario).data
+    forwards, backwards = together(scenarios, order), together(scenarios, order[::-1])
+    assert max(sizes) >= min(len(scenarios) // 2 + 1, LANES)
+    for k, scenario in enumerate(scenarios):
+        alone, only = cosim.run(scenario).data, together(scenarios, [k])[k]
         assert forwards[k].attrs["status"] == alone.attrs["status"]
         for name, tolerance in (("truth", 1e-9), ("measured", 1e-6)):
             np.testing.assert_array_equal(forwards[k][name], backwards[k][name])
-            np.testing.assert_array_equal(forwards[k][name], together([k])[k][name])
+            np.testing.assert_array_equal(forwards[k][name], only[name])
             np.testing.assert_allclose(forwards[k][name], alone[name], rtol=0, atol=tolerance)
 
 

@@ -95,9 +95,8 @@ def test_a_row_runs_alone_on_either_engine(made, outcome):
     scenario = cosim.dataset_scenario(folder, row["run"])
     alone, andes = cosim.run(scenario).data, cosim.run(scenario, engine="andes").data
     with cosim.open_dataset(folder) as data:
-        np.testing.assert_array_equal(
-            data.measured[row["run"], : len(alone.time)], alone.measured.astype("f4")
-        )
+        stored = data.measured[row["run"], : len(alone.time)]
+        np.testing.assert_allclose(stored, alone.measured, rtol=1e-7, atol=2e-7)  # a batch rounds differently
     assert andes.attrs["outcome"] == outcome and float(alone.vm.min()) == row["lowest_voltage"]
 
 

@@ -5,6 +5,7 @@ It takes the steps that `stepping` would take for each run alone, and no lane re
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,182 +13,216 @@ import numpy as np
 from cosim.common.compile import by_reference, compiled, inlined, leaf
 from cosim.common.runge_kutta import runge_kutta
 from cosim.common.types import Array
-from cosim.common.vectors import LANES, load, sin_cos, store, zeros
+from cosim.common.vectors import LANES
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL
+from cosim.plant.ambient import KNOT_SPACING
+from cosim.plant.fast.batch_solving import (
+    Networks,
+    current,
+    enter_span,
+    find_sources,
+    get,
+    put,
+    solve,
+    voltage,
+)
 from cosim.plant.fast.calling import run_group, run_machines
 from cosim.plant.fast.layout import Devices
-from cosim.plant.fast.network import DELTA, E_D, E_Q, I_D, I_Q, IMAGINARY, REAL
+from cosim.plant.fast.network import DELTA
 from cosim.plant.fast.stepping import (
     ALIVE,
+    FINE_TOTAL,
+    FINE_TRIAL,
     GOAL,
+    ORIGIN,
     PROBE,
     SLOPE,
     TOTAL,
     TRIAL,
-    Clock,
     Frames,
+    force,
+    frequency_deviation,
     next_step,
-    read_frame,
 )
 
-_A_VECTOR = (0.0,) * LANES
+_NOW, _LENGTH, _END, _STAGE = range(4)  # the rows of a `step`, in seconds
 
 
-class Networks(NamedTuple):
-    currents: Array  # (REAL or IMAGINARY, machine, source)
-    voltages: Array  # (REAL or IMAGINARY, bus, source)
-    saliency: Array
-    system: Array  # scratch, as are the rest: a row a machine, with its right-hand side at the end
-    sin: Array
-    cos: Array
-    source_real: Array
-    source_imaginary: Array
+class Lanes(NamedTuple):
+    """What each run has of its own, as in its `Leg`."""
 
-
-@inlined
-def _get(array: Array, index: int) -> Any:
-    return load(array, index * LANES, zeros(_A_VECTOR))
+    maps: tuple[Array, ...]
+    waves: tuple[Array, ...]
+    times: tuple[Array, ...]
+    are_forced: bool  # whether any has waves
+    clocks: Array  # records with the fields of a Clock
+    knot: Array
+    widest: Array
+    frames: Array  # how many to make, and afterwards how many were made
 
 
 @inlined
-def _put(array: Array, index: int, vector: Any) -> None:
-    store(array, index * LANES, vector)
+def _combine(
+    stage: int, h: Any, first: int, end: int, x: Array, work: Array, trial: Array, total: Array
+) -> None:
+    """Take in the slope of one of the four stages. After the last, `x` has moved by `h`."""
+    dx, alive, target = work[SLOPE], work[ALIVE], x if stage == 3 else trial
+    for k in range(first, end):
+        moved, so_far = runge_kutta(stage, h, get(x, k), get(dx, k) * get(alive, k), get(total, k))
+        put(target, k, moved)
+        put(total, k, so_far)
 
 
 @inlined
-def _product(net: Networks, matrix: Array, row: int) -> tuple[Any, Any]:
-    """The real and imaginary parts of one row times the sources."""
-    real, imaginary, count = zeros(_A_VECTOR), zeros(_A_VECTOR), matrix.shape[2]
-    for j in range(count):
-        g, b = _get(matrix[REAL], row * count + j), _get(matrix[IMAGINARY], row * count + j)
-        e_re, e_im = _get(net.source_real, j), _get(net.source_imaginary, j)
-        real, imaginary = real + (g * e_re - b * e_im), imaginary + (g * e_im + b * e_re)
-    return real, imaginary
+def _copy(target: Array, source: Array, first: int, end: int) -> None:
+    for k in range(first, end):
+        put(target, k, get(source, k))
 
 
-@inlined
-def _eliminate(system: Array) -> None:
-    """Gauss's method. The solution takes the place of the right-hand side."""
-    count, width = system.shape[:2]
-    for k in range(count):
-        pivot = 1.0 / _get(system, k * width + k)
-        _put(system, k * width + k, pivot)
-        for i in range(k + 1, count):
-            factor = _get(system, i * width + k) * pivot
-            for j in range(k + 1, width):
-                _put(
-                    system, i * width + j, _get(system, i * width + j) - factor * _get(system, k * width + j)
+@leaf
+def _set_wires(devices: Devices, group: Any, board: Array, before: Array, after: Array, share: float) -> None:
+    """Those of a group's units, to this share of the way from `before` to `after`."""
+    for unit in devices.units[group.first_device : group.first_device + group.count]:
+        for k in range(unit * N_WIRES, (unit + 1) * N_WIRES):
+            put(board, k, get(after, k) + (1.0 - share) * (get(before, k) - get(after, k)))
+
+
+@leaf
+def _half_step(devices: Devices, group: Any, span: Any, board: Array, work: Array) -> None:
+    """Bring a group of fast controls from ORIGIN to the present board. Their states go to TRIAL."""
+    x, trial, first, end = work[TRIAL], work[FINE_TRIAL], group.first_state // LANES, group.end_state // LANES
+    before, after = work[ORIGIN, devices.states :], work[GOAL, devices.states :]
+    _set_wires(devices, group, after, board, board, 1.0)
+    _copy(x, work[ORIGIN], first, end)
+    for step in range(group.substeps):
+        for stage in range(4):
+            if stage != 2:
+                _set_wires(
+                    devices, group, board, before, after, (step + (stage + 1) // 2 / 2) / group.substeps
                 )
-    for k in range(count - 1, -1, -1):
-        left = _get(system, k * width + count)
-        for j in range(count - 1, k, -1):
-            left -= _get(system, k * width + j) * _get(system, j * width + count)
-        _put(system, k * width + count, left * _get(system, k * width + k))
+            run_group(devices, group, RATES, trial if stage else x, work[SLOPE], board)
+            _combine(stage, span / float(group.substeps), first, end, x, work, trial, work[FINE_TOTAL])
 
 
 @leaf
-def _solve(net: Networks, board: Array) -> None:
-    """As `dense_solving.solve`."""
-    sin, cos, e_re, e_im = net.sin, net.cos, net.source_real, net.source_imaginary
-    maps, saliency, system, count = net.currents, net.saliency, net.system, len(net.saliency)
-    for k in range(count):
-        s, c = sin_cos(_get(board, k * N_WIRES + DELTA))
-        e_d, e_q = _get(board, k * N_WIRES + E_D), _get(board, k * N_WIRES + E_Q)
-        _put(sin, k, s)
-        _put(cos, k, c)
-        _put(e_re, k, e_d * s + e_q * c)
-        _put(e_im, k, e_q * s - e_d * c)
-    for i in range(count):
-        s, c, total, row = _get(sin, i), _get(cos, i), zeros(_A_VECTOR), i * (count + 1)
-        for j in range(count):
-            g, b = _get(maps[REAL], i * count + j), _get(maps[IMAGINARY], i * count + j)
-            u, v = c * g + s * b, s * g - c * b
-            total += u * _get(e_re, j) + v * _get(e_im, j)
-            _put(system, row + j, (v * _get(cos, j) - u * _get(sin, j)) * _get(saliency, j))
-        _put(system, row + i, _get(system, row + i) + 1.0)
-        _put(system, row + count, total)
-    _eliminate(system)
-    for k in range(count):
-        i_q = _get(system, k * (count + 1) + count)
-        _put(board, k * N_WIRES + I_Q, i_q)
-        _put(e_re, k, _get(e_re, k) + _get(saliency, k) * i_q * _get(sin, k))
-        _put(e_im, k, _get(e_im, k) - _get(saliency, k) * i_q * _get(cos, k))
-    for k in range(count):
-        real, imaginary = _product(net, maps, k)
-        _put(board, k * N_WIRES + I_D, real * _get(sin, k) - imaginary * _get(cos, k))
+def _step(
+    devices: Devices, net: Networks, lanes: Lanes, values: Array, work: Array, step: Array, first: int
+) -> None:
+    """Runge-Kutta 4, from its `first` stage. From the last it only evaluates. A step of zero changes nothing."""
+    x, board, dx, trial = values[: devices.states], values[devices.states :], work[SLOPE], work[TRIAL]
+    h = get(step, _LENGTH)
+    for stage in range(first, 4):
+        for group in devices.groups:
+            if group.substeps and stage % 2 == 0:
+                _copy(
+                    work[ORIGIN], trial if stage else x, group.first_state // LANES, group.end_state // LANES
+                )
+                _set_wires(devices, group, work[ORIGIN, len(x) :], board, board, 1.0)
+        if not first:
+            _combine(stage, h, 0, len(x), x, work, trial, work[TOTAL])
+        for group in devices.groups:
+            if group.substeps and stage == 3 and not first:
+                _copy(x, trial, group.first_state // LANES, group.end_state // LANES)
+        at, time = (x, get(step, _END)) if stage == 3 else (trial, get(step, _NOW) + (stage // 2 + 1) / 2 * h)
+        put(step, _STAGE, time)
+        run_machines(devices, SOURCE, at, dx, board)
+        solve(net, board, time - get(lanes.knot, 0) * KNOT_SPACING)
+        for lane in range(LANES * lanes.are_forced):
+            force(lanes.waves[lane], board[:, lane], step[_STAGE, lane] - lanes.clocks[lane].origin)
+        run_machines(devices, TERMINAL, at, dx, board)
+        for group in devices.groups[devices.machine_groups :]:
+            if group.substeps and stage < 3:
+                _half_step(devices, group, h * 0.5, board, work)
+            run_group(devices, group, RATES, at, dx, board)
+        run_machines(devices, RATES, at, dx, board)
 
 
 @leaf
-def _evaluate(devices: Devices, net: Networks, x: Array, dx: Array, board: Array) -> None:
-    run_machines(devices, SOURCE, x, dx, board)
-    _solve(net, board)
-    run_machines(devices, TERMINAL, x, dx, board)
-    for k in range(devices.machine_groups, len(devices.groups)):
-        run_group(devices, devices.groups[k], RATES, x, dx, board)
-    run_machines(devices, RATES, x, dx, board)
+def _observe(devices: Devices, net: Networks, x: Array, work: Array, since_knot: Any, seen: Array) -> None:
+    """The parts of the machines' currents and the bus voltages, and then the buses' deviations of frequency."""
+    trial, probed, machines = work[TRIAL], work[GOAL, len(x) :], len(net.saliency)
+    rows = net.maps.shape[1]
+    for row in range(rows):
+        real, imaginary = current(net, row) if row < machines else voltage(net, row - machines, since_knot)
+        put(seen, 2 * row, real)
+        put(seen, 2 * row + 1, imaginary)
+    for k in range(len(x)):
+        put(trial, k, get(x, k) + PROBE * get(work[SLOPE], k) * get(work[ALIVE], k))
+    run_machines(devices, SOURCE, trial, work[SLOPE], probed)
+    find_sources(net, probed, since_knot + PROBE)
+    for row in range(machines, rows):
+        later = voltage(net, row - machines, since_knot + PROBE)
+        turn = frequency_deviation(get(seen, 2 * row), get(seen, 2 * row + 1), later[0], later[1])
+        put(seen, 2 * rows + row - machines, turn)
 
 
-@leaf
-def _step(devices: Devices, net: Networks, x: Array, board: Array, work: Array, h: Any) -> None:
-    """Runge-Kutta 4. A lane whose step is zero stays as it was."""
-    dx, alive, trial, total = work[SLOPE], work[ALIVE], work[TRIAL], work[TOTAL]
-    for stage in range(4):
-        target = x if stage == 3 else trial
-        for k in range(len(x)):
-            moved, so_far = runge_kutta(stage, h, _get(x, k), _get(dx, k) * _get(alive, k), _get(total, k))
-            _put(target, k, moved)
-            _put(total, k, so_far)
-        _evaluate(devices, net, target, dx, board)
+@inlined
+def _read_frame(values: Array, reading: Array, seen: Array, out: Frames, lane: int, frame: int) -> None:
+    read, deviation = out.read[lane, frame], out.deviation[lane, frame]
+    currents, voltages = out.current[lane, frame], out.voltage[lane, frame]
+    for k in range(len(reading)):
+        read[k] = values[reading[k], lane]
+    for k in range(len(currents)):
+        currents[k] = complex(seen[2 * k, lane], seen[2 * k + 1, lane])
+    phasors, turns = seen[2 * len(currents) :], seen[2 * (len(currents) + len(voltages)) :]
+    for k in range(len(voltages)):
+        voltages[k], deviation[k] = complex(phasors[2 * k, lane], phasors[2 * k + 1, lane]), turns[k, lane]
 
 
-@leaf
-def _voltages(devices: Devices, net: Networks, x: Array, work: Array, parts: Array) -> None:
-    """Their real and imaginary parts now, and then a PROBE later."""
-    trial, probed, buses = work[TRIAL], work[GOAL, len(x) :], parts.shape[1]
-    for later in range(2):
-        if later:
-            for k in range(len(x)):
-                _put(trial, k, _get(x, k) + PROBE * _get(work[SLOPE], k) * _get(work[ALIVE], k))
-            run_machines(devices, SOURCE, trial, work[SLOPE], probed)
-            _solve(net, probed)
-        for bus in range(buses):
-            real, imaginary = _product(net, net.voltages, bus)
-            _put(parts, 2 * later * buses + bus, real)
-            _put(parts, (2 * later + 1) * buses + bus, imaginary)
+@inlined
+def _angle_spread(board: Array, lane: int) -> float:
+    least = most = board[DELTA, lane]
+    for k in range(DELTA + N_WIRES, len(board), N_WIRES):
+        least, most = min(least, board[k, lane]), max(most, board[k, lane])
+    return most - least
 
 
 @compiled
 def integrate(
-    layout: Devices,
-    networks: Networks,
-    values: Array,
-    work: Array,
-    reading: Array,
-    clocks: tuple[Clock, ...],
-    times: Array,
-    out: Frames,
+    layout: Devices, networks: Networks, runs: Lanes, values: Array, work: Array, reading: Array, out: Frames
 ) -> None:
-    """`times` is (lane, frame), and so begins each of `out`. A lane that has finished repeats its last time."""
-    devices, net, states = (
-        by_reference(layout),
-        by_reference(networks),
-        len(values) - len(networks.sin) * N_WIRES,
-    )
-    x, board, parts = values[:states], values[states:], np.empty((4, out.voltage.shape[2], LANES))
-    now, h = np.empty(LANES), np.empty(LANES)
+    """Each of `out` begins with (lane, frame). The lanes wait for each other at every frame, and at every knot."""
+    devices, net, lanes = by_reference(layout), by_reference(networks), by_reference(runs)
+    x, board, frames = values[: layout.states], values[layout.states :], runs.frames
+    seen = np.empty((2 * out.current.shape[2] + 3 * out.voltage.shape[2], LANES))
+    step, goal = np.empty((4, LANES)), np.empty(LANES)
+    now, h, end = step[_NOW], step[_LENGTH], step[_END]
+    made, is_due, span, is_between = np.zeros(LANES, np.int64), np.zeros(LANES, np.bool_), 0, True
     for lane in range(LANES):
-        now[lane] = clocks[lane].now
-    _evaluate(devices, net, x, work[SLOPE], board)
-    for frame in range(times.shape[1]):
+        now[lane] = end[lane] = runs.clocks[lane].now
+    while True:
+        if is_between:
+            for lane in range(LANES):
+                if made[lane] < frames[lane] or not span:  # one that has finished must stay as it is
+                    enter_span(net, lane, runs.maps[lane][span], runs.maps[lane][span + networks.drifting])
+                    runs.knot[lane] += span > 0
+            _step(devices, net, lanes, values, work, step, 3)
+        is_between, is_finished = True, True
+        for lane in range(LANES):
+            is_due[lane], goal[lane] = False, now[lane]
+            if made[lane] < frames[lane]:
+                until = (runs.knot[lane] + 1) * KNOT_SPACING if networks.drifting else math.inf
+                time = runs.times[lane][made[lane]]
+                is_due[lane], goal[lane] = (True, time) if time < until + 1e-9 else (False, until)
+                is_between, is_finished = is_between and not is_due[lane], False
+        if is_finished:
+            return
         while True:
             is_there = True
             for lane in range(LANES):
-                h[lane], now[lane] = next_step(clocks[lane], now[lane], times[lane, frame], board[:, lane])
+                h[lane], end[lane] = next_step(runs.clocks[lane], now[lane], goal[lane], board[:, lane])
                 is_there &= h[lane] == 0
             if is_there:
                 break
-            _step(devices, net, x, board, work, _get(h, 0))
-        _voltages(devices, net, x, work, parts)
+            _step(devices, net, lanes, values, work, step, 0)
+            put(now, 0, get(end, 0))
+        if is_between:
+            span += 1
+            continue
+        _observe(devices, net, x, work, get(goal, 0) - get(runs.knot, 0) * KNOT_SPACING, seen)
         for lane in range(LANES):
-            own = Frames(out.read[lane], out.current[lane], out.voltage[lane], out.deviation[lane])
-            read_frame(values[:, lane], board[:, lane], reading, parts[:, :, lane], own, frame)
+            if is_due[lane]:
+                _read_frame(values, reading, seen, out, lane, made[lane])
+                made[lane] += 1
+                if _angle_spread(board, lane) > runs.widest[lane]:
+                    frames[lane] = made[lane]

@@ -170,6 +170,7 @@ class Layout:
                 )
         self.state_unit, self.sensors = np.concatenate(owners), np.concatenate(sensors).astype(np.uint32)
         board, self.stator = _board_and_stators(case)
+        self.is_salient = bool((self.stator[:, 1] != self.stator[:, 2]).any())
         self.rest = np.concatenate([*states, board.ravel()])
         self.devices = Devices(
             np.array(rows, GROUP),

@@ -128,13 +128,13 @@ def _affine(start: Array, end: Array, width: int) -> Array:
 
 class ReducedNetwork:
     def __init__(self, case: Case, condition: Condition, stator: Array) -> None:
-        self._reduction = Reduction(case, condition, stator[:, RA] + 1j * stator[:, X_D])
+        self.reduction = Reduction(case, condition, stator[:, RA] + 1j * stator[:, X_D])
         self._saliency, self._knot = stator[:, X_Q] - stator[:, X_D], -2
 
     def between(self, knot: int, start: Array, end: Array, drifting: bool) -> Forms:
         """For the time from this knot of the loads' drift to the next."""
-        first = self._last if knot == self._knot + 1 else self._reduction.maps(start)
-        self._last: tuple[Array, Array] = self._reduction.maps(end) if drifting else first
+        first = self._last if knot == self._knot + 1 else self.reduction.maps(start)
+        self._last: tuple[Array, Array] = self.reduction.maps(end) if drifting else first
         self._knot, count = knot, len(self._saliency)
         width = padded(count)
         currents, voltages = (_affine(*ends, width) for ends in zip(first, self._last, strict=True))

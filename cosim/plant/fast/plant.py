@@ -17,10 +17,10 @@ from cosim.errors import ComputationError
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 from cosim.grid.events.courses import POWER_CHANGE, VOLTAGE_CHANGE
-from cosim.plant.ambient import KNOT_SPACING, Drift
+from cosim.plant.ambient import KNOT_SPACING, Drift, knot_at
 from cosim.plant.base import Snapshots
 from cosim.plant.fast import network
-from cosim.plant.fast.batching import Leg
+from cosim.plant.fast.batching import MOST_KNOTS, Leg
 from cosim.plant.fast.layout import WAVE, Devices, Layout, layout_of
 from cosim.plant.fast.stepping import ALIVE, N_WORK, Clock, Frames, integrate
 from cosim.plant.readout import Place
@@ -40,15 +40,10 @@ class FastPlant:
         self._reading = np.array([layout.index(place) if place else 0 for place in places], np.uint32)
         self._scale = np.array([place.scale if place else np.nan for place in places])
         self._owner = np.array([place.unit if place else 0 for place in places])
-        small = (
+        self._is_small = (
             len(case.rating) <= network.MOST_DENSE_MACHINES and len(case.buses) <= network.MOST_DENSE_BUSES
         )
-        self._is_dense = (
-            small
-            and case.is_linear
-            and not len(layout.sensors)
-            and bool((layout.stator[:, network.X_D] != layout.stator[:, network.X_Q]).any())
-        )
+        self._is_dense = self._is_small and case.is_linear and not len(layout.sensors) and layout.is_salient
         self._parts = np.empty((4, len(case.buses) + padded(len(case.rating))))
         self.reset(drift)
 
@@ -145,23 +140,33 @@ class FastPlant:
             _MOST_SLIPPED / (2 * np.pi * self._case.frequency),
         )
 
-    def leg(self, times: Array) -> Leg | None:
-        """The next `advance`, for a batch to work out first. None if it cannot join one."""
-        layout, is_plain = (
-            self._layout,
-            not (self._drift.deviation or self._condition.forcing or self._failure),
-        )
-        if self._ahead or not (IS_TUNED and is_plain) or layout.devices.groups["substeps"].any():
+    def leg(self, times: Array, widest: float) -> Leg | None:
+        """The next `advance`, for a batch to work out first. None if it cannot join one.
+
+        A batch solves its networks directly, so it takes no plant that would iterate, and end a tolerance away.
+        """
+        layout, condition, drifting = self._layout, self._condition, self._drift.deviation > 0
+        is_direct = self._is_dense or not (drifting or layout.is_salient)
+        is_linear = self._case.is_linear and condition.are_loads_steady
+        if self._ahead or self._failure or not (IS_TUNED and self._is_small and is_linear and is_direct):
             return None
-        self._prepare_network()
-        if (dense := self._forms[0]) is None:
+        knot = knot_at(self._now) if drifting else 0
+        if drifting and not len(times := times[times < (knot + MOST_KNOTS) * KNOT_SPACING]):
             return None
+        own = self._network
+        if not isinstance(own, network.ReducedNetwork):
+            own = network.ReducedNetwork(self._case, condition, layout.stator)
+        if drifting:
+            maps = own.reduction.maps_at(self._drift.multiples(knot, knot_at(times[-1]) + 1))
+        else:
+            maps = np.ascontiguousarray(np.concatenate(own.reduction.maps()))[None]
 
         def done(frames: Frames, values: Array) -> None:
-            self._ahead, self._values[:] = frames, values
+            self._ahead, self._values[:], self._voltage = frames, values, frames.voltage[-1].copy()
+            self._now, self._is_evaluated = float(times[len(frames.read) - 1]), False
 
-        given = self._values, self._work[ALIVE], self._reading, len(self._case.buses)
-        return Leg(layout, dense, *given, self._clock(), times, done)
+        given = self._devices().waves, self._values, self._work[ALIVE], self._reading, len(self._case.buses)
+        return Leg(layout, maps, knot, *given, self._clock(), times, widest, done)
 
     def _arguments(self) -> tuple[Any, ...]:
         state = self._values, self._work, self._parts, self._reading, self._is_evaluated
@@ -174,13 +179,9 @@ class FastPlant:
         return f"the fast engine found no solution of the network before {time:.3f} s."
 
     def _integrate(self, times: Array) -> tuple[Array, ...]:
-        frames: tuple[Array, ...] | None = self._ahead
-        if frames is None:
-            buses = len(self._case.buses)
-            out = Frames.empty((len(times),), len(self._reading), len(self._case.rating), buses)
-            made = self._run(times, out)
-            frames = tuple(block[:made] for block in out)
-        self._now, self._is_evaluated, self._ahead = float(times[-1]), self._ahead is None, None
+        out = Frames.empty((len(times),), len(self._reading), len(self._case.rating), len(self._case.buses))
+        made = self._run(times, out)
+        frames, self._now, self._is_evaluated = tuple(block[:made] for block in out), float(times[-1]), True
         if len(frames[0]) == len(times):
             self._voltage = frames[2][-1].copy()
         else:
@@ -189,7 +190,8 @@ class FastPlant:
 
     def advance(self, times: Array) -> Snapshots:
         """A failure waits for the next call, since the frames before it may already end the run."""
-        parts, done = [], 0
+        parts, done = ([tuple(self._ahead)], len(times)) if self._ahead else ([], 0)
+        self._ahead = None
         while done < len(times) and not self._failure:
             until = self._prepare_network()
             within = int(np.searchsorted(times, until + 1e-9))

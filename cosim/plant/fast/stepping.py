@@ -88,7 +88,7 @@ def _half_step(devices: Devices, group: Any, span: float, board: Array, work: Ar
 
 
 @inlined
-def _force(waves: Array, board: Array, elapsed: float) -> None:
+def force(waves: Array, board: Array, elapsed: float) -> None:
     for wave in waves:
         board[wave.place] = wave.base
     for wave in waves:
@@ -126,7 +126,7 @@ def evaluate(
         solved = sparse_solving.solve(sparse, board, elapsed)
     if nonlinear is not None:
         solved = nonlinear_solving.solve(devices, nonlinear, x, board, elapsed)
-    _force(devices.waves, board, elapsed)
+    force(devices.waves, board, elapsed)
     run_machines(devices, TERMINAL, x, dx, board)
     for k in range(devices.machine_groups, len(devices.groups)):
         if span > 0 and devices.groups[k].substeps:
@@ -242,6 +242,13 @@ def next_step(clock: Clock, now: float, end: float, board: Array) -> tuple[float
 
 
 @inlined
+def frequency_deviation(real: Any, imaginary: Any, later_real: Any, later_imaginary: Any) -> Any:
+    """In Hz, from a voltage now and a PROBE later. The numbers may be vectors."""
+    turn = (later_imaginary * real - later_real * imaginary) / (real * real + imaginary * imaginary)
+    return turn / (2 * math.pi * PROBE)
+
+
+@inlined
 def read_frame(values: Array, board: Array, reading: Array, parts: Array, out: Frames, frame: int) -> None:
     read, current, voltage = out.read[frame], out.current[frame], out.voltage[frame]
     for k in range(len(reading)):
@@ -252,8 +259,7 @@ def read_frame(values: Array, board: Array, reading: Array, parts: Array, out: F
     for bus in range(len(voltage)):
         real, imaginary = parts[0, bus], parts[1, bus]
         voltage[bus] = complex(real, imaginary)
-        turn = (parts[3, bus] * real - parts[2, bus] * imaginary) / (real * real + imaginary * imaginary)
-        out.deviation[frame, bus] = turn / (2 * math.pi * PROBE)
+        out.deviation[frame, bus] = frequency_deviation(real, imaginary, parts[2, bus], parts[3, bus])
 
 
 @compiled
