@@ -65,3 +65,27 @@ def test_the_site_builds_with_no_warning_has_every_public_name_and_loads_nothing
     )
     files = [*tmp_path.rglob("*.html"), *tmp_path.rglob("*.css")]
     assert [found for file in files for found in remote.findall(file.read_text(encoding="utf-8"))] == []
+
+
+def python_of(page):
+    """The page with all but its Python blocks blanked, so that an error's line number is the page's."""
+    text, code = page.read_text(encoding="utf-8"), ""
+    for block in BLOCK.finditer(text):
+        if block[1] == "python":
+            code += "\n" * (text.count("\n", 0, block.start(2)) - code.count("\n")) + block[2]
+    return code
+
+
+def test_examples_pass_a_strict_type_check(tmp_path):
+    """One example is wrong on purpose. It would pass if mypy did not find cosim, and took it for Any."""
+    examples = {page.stem.lower().replace("-", "_"): python_of(page) for page in PAGES}
+    examples["wrong"] = 'import cosim\n\nstatus: int = cosim.run("ieee9-fault").status\n'
+    for name, code in examples.items():
+        (tmp_path / f"page_{name}.py").write_text(code, encoding="utf-8")
+    check = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "--no-error-summary"]
+    check += ["--cache-dir", ROOT / ".mypy_cache" / "manual", *tmp_path.glob("*.py")]
+    checked = subprocess.run(check, cwd=ROOT, capture_output=True, text=True)
+    found = [
+        Path(line.partition(": ")[0]).name for line in checked.stdout.splitlines() if ": error: " in line
+    ]
+    assert found == ["page_wrong.py:3"], checked.stdout + checked.stderr
