@@ -38,7 +38,9 @@ if __name__ == "__main__":
         Path(scratch, "without.toml").write_text(SCENARIO + "estimators = []\n", encoding="utf-8")
         for name in ("with", "without"):
             command = "-m", "cosim", "run", f"{name}.toml", "--no-report", "--force"
+            before = os.times()
             cold = seconds(scratch, name, *command)
+            busy = (sum(os.times()[2:4]) - sum(before[2:4])) / cold  # Windows does not count a child's time
             turns = [
                 [seconds(scratch, name, *words) for words in (command, ("-c", f"import {LIBRARIES}"))]
                 for _ in range(5)
@@ -46,6 +48,6 @@ if __name__ == "__main__":
             warm, imports = map(min, zip(*turns, strict=True))
             print(
                 f"{name} the estimator: importing takes {imports:.2f} s; with an empty cache the run takes "
-                f"{cold / imports:.1f} times as long, and warm {warm / imports:.2f}",
+                f"{cold / imports:.1f} times as long, on {busy:.1f} cores, and warm {warm / imports:.2f}",
                 flush=True,
             )
