@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import cosim
 
 
 class InputError(ValueError):
@@ -28,7 +31,7 @@ class ComputationError(RuntimeError):
     ...     so_far = error.run
     """
 
-    run: Any = None
+    run: cosim.Run | None = None
     """A `Run` of the frames up to the failure, or `None` if there are none."""
 
 

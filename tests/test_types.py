@@ -77,8 +77,7 @@ def test_no_signature_has_a_bare_any(name):
         for node in nodes
         if any(own is None or LOOSE.search(ast.unparse(own)) for own in annotations(node))
     ]
-    # Run's module imports the errors, so they cannot import it, even for a type.
-    assert loose == (["run"] if thing is cosim.ComputationError else [])
+    assert loose == []
 
 
 @pytest.mark.parametrize("name", sorted(PUBLIC))

@@ -124,9 +124,9 @@ class Copies:
                 )
         exciter = SEXS["TA_TB"] * SEXS["TB"], *list(SEXS.values())[1:]
         for bus, mva, power, _, own in self.units():
-            sizes = power.real, power.imag, mva, mva, own["H"], own["D"], own["xd"] - own["xl"]
+            rated = power.real, power.imag, mva, mva, own["H"], own["D"], own["xd"] - own["xl"]
             records.append(
-                f"SYNC_MACH g{bus} {bus} 0 0 {_words(sizes)}\n"
+                f"SYNC_MACH g{bus} {bus} 0 0 {_words(rated)}\n"
                 f"  RL {_words(_circuit(own, 2 * math.pi * self.case.frequency))}\n"
                 f"  EXC SEXS {_words(exciter)}\n  TOR TGOV1 {_words(own[name] for name in _TGOV1)}"
             )

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
+from collections.abc import Callable
 from contextlib import chdir
 from functools import partial
 from itertools import count, product
@@ -106,7 +107,7 @@ def compare(copies: Copies, tolerance: float) -> None:
         raw.write_text(raw.read_text() + f"{next(edits)}\n")
         cosim.run(adaptive)
 
-    ours = {
+    ours: dict[str, tuple[Callable[[], object], cosim.Scenario]] = {
         "fixed steps": (partial(cosim.run, fixed), fixed),
         f"tolerance = {tolerance:g}": (partial(cosim.run, adaptive), adaptive),
         "  and a file that has changed": (changed_file, adaptive),
