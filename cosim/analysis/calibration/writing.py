@@ -28,7 +28,7 @@ def overrides_text(overrides: dict[str, Any]) -> str:
     return f"# A machine's values are on 100 MVA, and a control's on its own base.\n[overrides]\n{''.join(lines)}"
 
 
-def _fields(device: Device) -> list[Parameter]:
+def _record_fields(device: Device) -> list[Parameter]:
     return [p for p in device.declared.parameters.values() if p.in_record] if device.declared else []
 
 
@@ -71,7 +71,7 @@ def _edited(case: Case) -> str:
             if p.is_used
             and not math.isclose(new := device.parameters[p.name], record.number(k), rel_tol=1e-9)
             else record.fields[k]
-            for k, p in enumerate(_fields(device), 3)
+            for k, p in enumerate(_record_fields(device), 3)
         ]
         if values != record.fields[3:]:
             last = next((k for k in range(record.line - 1, end) if split(lines[k])[1]), end - 1)
@@ -89,7 +89,7 @@ def dyr_text(before: Case, after: Case) -> str:
     for device in (device for device in after.devices if device.generator in units):
         if device.model in ("TwoAxis", "DC1A"):
             return ""
-        values = [f"{device.parameters[p.name]:.6g}" for p in _fields(device)]
+        values = [f"{device.parameters[p.name]:.6g}" for p in _record_fields(device)]
         bus, _, label = after.generators[device.generator].removeprefix("gen").partition("_")
         text += f"{_record(bus, device.model, label or '1', values)} on {device.mva:.6g} MVA\n"
     return text
