@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from pathlib import Path
@@ -148,6 +148,7 @@ class Fleet:
         self.model, self.units = model, np.array([device.generator for device in devices])
         self.state_names = [(model.role, name) for name in model.diagram.rates]
         self._titles, self.notes = titles, list[str]()
+        self.whole: Fleet | None = None  # the one of which it is among the `parts`
         given, remarks = checked_values(model, tuple(devices), frequency, tuple(titles))
         self.values = dict(zip(given, np.array(list(given.values())), strict=True))
         self.values |= {wire(name).name: array for name, array in wires.items()}
@@ -160,6 +161,16 @@ class Fleet:
 
     def __len__(self) -> int:
         return len(self.units)
+
+    def parts(self, count: int) -> Iterator[Fleet]:
+        """If it holds the same devices so many times over, each at another operating point: a fleet for each point."""
+        size = len(self) // count
+        for rows in zip(*(array.reshape(count, size) for array in self.values.values()), strict=True):
+            part = Fleet.__new__(Fleet)
+            part.model, part.state_names, part.notes, part.whole = self.model, self.state_names, [], self
+            part.units, part._titles = self.units[:size], self._titles[:size]
+            part.values = dict(zip(self.values, rows, strict=True))
+            yield part
 
     def wire(self, name: str) -> Array:
         return self.values[wire(name).name]

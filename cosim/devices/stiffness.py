@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -57,13 +57,26 @@ def eigenvalues(fleet: Fleet, pace: Array | None = None) -> Array:
     return np.linalg.eigvals(matrices).reshape(len(fleet), -1)
 
 
-def is_slower_than(fleet: Fleet, rate: float) -> bool:
-    """True only if no eigenvalue is this large. None exceeds the kth root of a norm of the matrix's kth power."""
-    power = _matrices(fleet) / rate
+def _is_small(matrices: Array) -> bool:
+    """Whether all eigenvalues are surely under 1. None exceeds the kth root of a norm of the matrix's kth power."""
     with np.errstate(all="ignore"):
         for _ in range(4):
-            power = power @ power
-        return bool(np.abs(power).max(initial=0.0) * power.shape[-1] < 1)
+            matrices = matrices @ matrices
+        return bool(np.abs(matrices).max(initial=0.0) * matrices.shape[-1] < 1)
+
+
+@lru_cache(maxsize=8)
+def _are_all_slower(whole: Fleet, size: int, rate: float) -> bool:
+    """The powers of the largest entries over all its parts bound the powers of each part's matrix."""
+    matrices = np.abs(_matrices(whole))
+    return _is_small(matrices.reshape(len(whole) // size, size, *matrices.shape[1:]).max(axis=0) / rate)
+
+
+def is_slower_than(fleet: Fleet, rate: float) -> bool:
+    """True only if no eigenvalue is this large."""
+    if fleet.whole and _are_all_slower(fleet.whole, len(fleet), rate):
+        return True
+    return _is_small(_matrices(fleet) / rate)
 
 
 def decay_rates(fleet: Fleet) -> Array:

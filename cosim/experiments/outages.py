@@ -93,8 +93,8 @@ def has_power_flow(keys: dict[str, Any], case: Case, models: Sequence[str | Path
     return True
 
 
-def require_bearable(keys: dict[str, Any], case: Case, models: Sequence[str | Path]) -> None:
-    """The run must have one grid with a power flow, and all that its events and its other keys name.
+def bearable(keys: dict[str, Any], case: Case, models: Sequence[str | Path]) -> Case:
+    """The run's case. It must have one grid with a power flow, and all that its events and its other keys name.
 
     A line that it opens may split the grid only if it would with nothing out.
     """
@@ -112,3 +112,4 @@ def require_bearable(keys: dict[str, Any], case: Case, models: Sequence[str | Pa
         if left > intact:
             raise InputError("a line that opens would then split the grid.")
     _ = smaller.initial
+    return smaller

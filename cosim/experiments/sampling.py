@@ -6,7 +6,7 @@ import json
 import math
 from collections import ChainMap, defaultdict
 from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import count
 from pathlib import Path
@@ -37,6 +37,7 @@ class Sample:
     values: dict[str, Any]  # what was drawn; a variable with `each` gives an _Apiece
     keys: dict[str, Any]  # of the scenario
     score: dict[str, Any]
+    case: Case | None = None  # as the scenario has it, if it was built to test the draw
 
     @property
     def row(self) -> dict[str, Any]:
@@ -245,15 +246,13 @@ class Sampler:
         for drawn in zip(*last.values(), strict=False):
             sample = self._sample(kind, run, values | dict(zip(last, drawn, strict=True)))
             try:
-                outages.require_bearable(sample.keys, case, self._models)
+                return replace(sample, case=outages.bearable(sample.keys, case, self._models))
             except InputError as error:
                 if not causes and not outages.has_power_flow(sample.keys, case, self._models):
                     return Sample(
                         kind.name, values, sample.keys | {"outages": ()}, sample.score
                     )  # to fail as it is
                 causes.append(str(error))
-            else:
-                return sample
         raise InputError(
             f"draw.{next(iter(last))}: none of the {len(causes)} outages that were tried suits the run. "
             f"For one, {max(causes, key=causes.count)}"

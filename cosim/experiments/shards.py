@@ -5,14 +5,19 @@ from __future__ import annotations
 import json
 import tempfile
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from cosim.common import interrupts
+from cosim.common.vectors import LANES
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import start_together
 from cosim.common.netcdf import read_netcdf
 from cosim.common.types import Array
 from cosim.errors import ComputationError, InputError
@@ -21,7 +26,7 @@ from cosim.experiments.batches import finish_all
 from cosim.experiments.labels import EVENTS, events_in_force, first_labels, further_labels
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.resuming import alike
-from cosim.experiments.sampling import Sampler
+from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.experiments.spec import FURTHER_LABELS
 from cosim.loop import Loop
@@ -36,6 +41,7 @@ _FRAME_LABELS = {
     "event": (("time",), "1", "the event in force"),
 }
 _TYPES = {"valid": bool, "corrupted": bool, "flagged": bool, "event": np.int8}
+_MOST_BUSES_AHEAD = 5000  # in all the cases that are started together
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,28 +107,71 @@ def _places(loop: Loop, job: Job) -> dict[str, list[int]]:
     return places
 
 
-def _set_up(job: Job, draw: int, row: Row) -> Loop | None:
-    """It adds what was drawn to the run's row of the index, and why the run has failed if it has."""
-    try:
-        sample = job.sampler.sample(draw)
-        row |= sample.row
-        scenario = Scenario(**with_code(sample.keys, job.code))
-        row["event_time"] = min(
-            [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
-        )
-        case = as_in(scenario, job.sampler.case, job.models)
-        if case.outages or job.sampler.outages_vary:
-            row[job.sampler.spec._column("outages")] = (
-                ",".join(sorted(outage.name for outage in case.outages)) or "none"
-            )
-        loop = Loop(scenario, case, models=job.models)
-        _places(loop, job)
-        if not np.array_equal(np.arange(frame_count(scenario)) / scenario.pmu.rate, job.time):
-            raise InputError("its frame rate differs from the dataset's.")
-    except (InputError, ComputationError) as error:
-        row |= {"outcome": "failed", "reason": str(error)}
-        return None
-    return loop
+@dataclass(eq=False)
+class _Run:
+    """One draw on its way through the stages. `row` has what was drawn, and its labels or why it failed."""
+
+    draw: int
+    row: Row
+    sample: Sample = field(init=False)
+    scenario: Scenario = field(init=False)
+    case: Case = field(init=False)
+    loop: Loop | None = None
+    has_ended: bool = False
+
+    def fail(self, error: Exception) -> None:
+        self.row |= {"outcome": "failed", "reason": str(error)}
+        self.loop, self.has_ended = None, True
+
+    def attempt(self, stage: Callable[[Job, _Run], object], job: Job) -> None:
+        try:
+            if not self.has_ended:
+                stage(job, self)
+        except (InputError, ComputationError) as error:
+            self.fail(error)
+
+
+def _draw(job: Job, run: _Run) -> None:
+    run.sample = job.sampler.sample(run.draw)
+    run.row |= run.sample.row
+
+
+def _validate(job: Job, run: _Run) -> None:
+    run.scenario = scenario = Scenario(**with_code(run.sample.keys, job.code))
+    run.row["event_time"] = min(
+        [*(e.at or 0.0 for e in scenario.events), *(c.start for c in scenario.corruptions)], default=None
+    )
+
+
+def _build_case(job: Job, run: _Run) -> None:
+    run.case = case = run.sample.case or as_in(run.scenario, job.sampler.case, job.models)
+    if case.outages or job.sampler.outages_vary:
+        names = sorted(outage.name for outage in case.outages)
+        run.row[job.sampler.spec._column("outages")] = ",".join(names) or "none"
+
+
+def _solve(job: Job, run: _Run) -> None:
+    run.case.require_dynamics()
+    _ = run.case.initial
+
+
+def _set_up(job: Job, run: _Run) -> None:
+    run.loop = Loop(run.scenario, run.case, models=job.models)
+    _places(run.loop, job)
+    if not np.array_equal(np.arange(frame_count(run.scenario)) / run.scenario.pmu.rate, job.time):
+        raise InputError("its frame rate differs from the dataset's.")
+
+
+def _started(job: Job, draws: Iterable[int]) -> list[_Run]:
+    """Each stage is done for all of them before the next, which is faster: its code stays in the processor's cache."""
+    column = job.sampler.spec._column("draw") if job.sampler.spec.balance else "run"
+    runs = [_Run(draw, {"class": job.sampler.kind(draw)[0].name, column: draw}) for draw in draws]
+    for stage in (_draw, _validate, _build_case, _solve):
+        for run in runs:
+            interrupts.check()
+            run.attempt(stage, job)
+    start_together(run.case.initial for run in runs if not run.has_ended)
+    return runs
 
 
 def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, bytes]:
@@ -147,28 +196,26 @@ def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, b
     return chunks
 
 
-def _made(job: Job, draws: Iterable[int]) -> Iterator[tuple[Row, Loop | None]]:
-    """Each run's row, and the run unless it failed. They come in the order of the draws, which are taken as needed."""
-    spec, pending = job.sampler.spec, deque[list[Any]]()  # a row, its run, and whether that has ended
+def _made(job: Job, draws: Iterable[int], ahead: int) -> Iterator[tuple[Row, Loop | None]]:
+    """Each run's row, and the run unless it failed. They come in the order of the draws, of which `ahead` are taken at a time."""
+    spec, pending, draws = job.sampler.spec, deque[_Run](), iter(draws)
 
-    def loops() -> Iterator[tuple[list[Any], Loop | None]]:
-        for draw in draws:
-            row = {
-                "class": job.sampler.kind(draw)[0].name,
-                spec._column("draw") if spec.balance else "run": draw,
-            }
-            pending.append(entry := [row, None, False])
-            yield entry, _set_up(job, draw, row)
+    def loops() -> Iterator[tuple[_Run, Loop | None]]:
+        while runs := deque(_started(job, islice(draws, ahead))):
+            while runs:
+                pending.append(run := runs.popleft())
+                run.attempt(_set_up, job)
+                yield run, run.loop
 
-    for entry, loop, failure in finish_all(loops()):
+    for run, loop, failure in finish_all(loops()):
         if failure:
-            entry[0] |= {"outcome": "failed", "reason": str(failure)}
+            run.fail(failure)
         elif loop:
-            entry[0] |= first_labels(loop) | {spec._column(k): v for k, v in further_labels(loop).items()}
-        entry[1:] = None if failure else loop, True
-        while pending and pending[0][2]:
-            row, loop, _ = pending.popleft()
-            yield row, loop
+            run.row |= first_labels(loop) | {spec._column(k): v for k, v in further_labels(loop).items()}
+        run.has_ended = True
+        while pending and pending[0].has_ended:
+            run = pending.popleft()
+            yield run.row, run.loop
 
 
 def _balanced(
@@ -177,7 +224,7 @@ def _balanced(
     """A shard that falls short is filled up with the first runs that it had no room for."""
     size, quota = len(job.sampler.spec._runs(shard)), Quota(job.sampler.spec, shard)
     kept, spare = dict[int, tuple[Row, dict[str, bytes]]](), list[tuple[Row, dict[str, bytes]]]()
-    for row, loop in _made(job, quota.numbers()):
+    for row, loop in _made(job, quota.numbers(), LANES):
         if (slot := quota.offer(row)) is not None:
             kept[slot] = row, _chunks(job, loop, blank)
         elif len(kept) + len(spare) < size:
@@ -194,7 +241,7 @@ def make_shard(job: Job, shard: int) -> bytes:
         if job.sampler.spec.balance:
             made, tally = _balanced(job, shard, blank)
         else:
-            made = [(row, _chunks(job, loop, blank)) for row, loop in _made(job, runs)]
+            made = [(row, _chunks(job, loop, blank)) for row, loop in _made(job, runs, max(_MOST_BUSES_AHEAD // len(job.sampler.case.buses), 1))]
     rows = [{"run": run} | row | {"shard": shard} for run, (row, _) in zip(runs, made, strict=True)]
     variables: Variables = {
         name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})

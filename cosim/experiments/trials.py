@@ -40,7 +40,7 @@ class Trials:
                 raise InputError(f"start: {span.start:g} s is not before the end of the run.")
             for name in set(span.generators) - set(case.generators):
                 raise InputError(f"generators: {case.name} has no '{name}'. {suggest(name, case.generators)}")
-        loop = Loop(scenario, as_in(scenario, case, self.models), models=self.models)
+        loop = Loop(scenario, sample.case or as_in(scenario, case, self.models), models=self.models)
         for estimator in loop.estimators:
             estimator.fails_alone = True
         return loop, span

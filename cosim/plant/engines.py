@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.inventory import kept
 from cosim.plant.ambient import Drift
 from cosim.plant.base import Plant
 from cosim.plant.readout import Place, rotor_of
@@ -20,7 +21,8 @@ def make_plant(
     tolerance: float | None = None,
 ) -> Plant:
     case.require_dynamics()
-    places = [*(place for unit in range(len(case.rating)) for place in rotor_of(case, unit)), *signals]
+    rotors = kept(case, "rotors", lambda: [p for unit in range(len(case.rating)) for p in rotor_of(case, unit)])
+    places = [*rotors, *signals]
     if engine == "fast" and tolerance:
         from cosim.plant.fast.adaptive import AdaptivePlant
 

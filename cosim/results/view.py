@@ -11,6 +11,7 @@ from cosim.devices.roles import EXCITER, GOVERNOR, MACHINE, SYSTEM_MVA, TAP_CHAN
 from cosim.devices.standard import MODELS
 from cosim.devices.states import N_STATES
 from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.inventory import kept
 from cosim.grid.equipment.start import tapped_branches
 from cosim.grid.events.condition import Condition
 from cosim.plant.base import Snapshots
@@ -36,7 +37,7 @@ class View:
     def __init__(self, case: Case, patterns: Sequence[str]) -> None:
         signals = recorded(case, patterns)
         self._case, self.names, self.signals = case, list(signals), list(signals.values())
-        self.places = [place for unit in range(len(case.rating)) for place in nine_of(case, unit)]
+        self.places = [*kept(case, "nine", lambda: [p for unit in range(len(case.rating)) for p in nine_of(case, unit)])]
         moving = [place for place in self.signals if not place.parameter]
         self.places += [place for place in moving if place.role != TAP_CHANGER]
         # The taps come last among the signals, but for the parameters.
@@ -47,8 +48,8 @@ class View:
     def arrays(self, truth: Snapshots, condition: Condition) -> dict[str, Array]:
         """A run's `truth`, and its `signal` if it has any."""
         frames, end = len(truth.time), len(self._case.rating) * N_STATES
-        kept = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
+        arrays = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
         if self.names:
             held = np.append(np.abs(condition.network(self._case).tap[self._taps]), self._parameters)
-            kept["signal"] = np.hstack([truth.signals[:, end : len(self.places)], np.tile(held, (frames, 1))])
-        return kept
+            arrays["signal"] = np.hstack([truth.signals[:, end : len(self.places)], np.tile(held, (frames, 1))])
+        return arrays

@@ -78,7 +78,7 @@ def load_notes(case: Equipment) -> list[str]:
     notes = [f"{loads.motor:.0%} of each load is a CIM5BL motor with typical values."] * bool(loads.motor)
     if loads.frequency and loads.motor == 1:
         notes.append("loads.frequency has no effect, since all of each load is a motor.")
-    if loads != Loads() and (own := dict.fromkeys(site.bus for site in sites if not site.from_loads)):
+    if (own := dict.fromkeys(site.bus for site in sites if not site.from_loads)) and loads != Loads():
         notes.append(
             f"[loads] is not for the loads that have a model of their own, at bus {listing(own, most=8)}."
         )

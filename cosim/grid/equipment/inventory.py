@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, wraps
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,9 @@ from cosim.grid.network.loads import Loads, are_impedances
 # The runs of a dataset are often one set of devices at many operating points.
 _records = lru_cache(maxsize=4)(standard_units.records)
 
+T = TypeVar("T")
+Grid = TypeVar("Grid", bound="Equipment")
+
 
 class Outage(NamedTuple):
     """A branch, or a generator with the indices of its plant's bus and of its terminals."""
@@ -29,6 +33,24 @@ class Outage(NamedTuple):
     name: str
     plant_bus: int = -1
     bus: int = -1
+
+
+def kept(case: Equipment, key: Hashable, work: Callable[[], T]) -> T:
+    """What `work` gives, which must follow from the case's units alone. Its like cases share it, so leave it as it is."""
+    if key not in case._of_units:
+        case._of_units[key] = work()
+    return case._of_units[key]
+
+
+def alike(case: Grid, **changes: Any) -> Grid:
+    """With another schedule, or other branches and shunts. It has the same buses and units, and what is `kept` of them."""
+    other = replace(case, **changes)
+    vars(other)["_of_units"] = case._of_units
+    return other
+
+
+def _unit_property(method: Callable[[Any], T]) -> cached_property[T]:
+    return cached_property(wraps(method)(lambda case: kept(case, method.__name__, lambda: method(case))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +75,10 @@ class Equipment:
     outages: tuple[Outage, ...] = ()  # such a generator is no longer among its units
     unit_numbers: tuple[int, ...] = ()  # each generator's at its bus, once one is out
 
+    @cached_property
+    def _of_units(self) -> dict[Hashable, Any]:
+        return {}
+
     @property
     def name(self) -> str:
         return self.network.name
@@ -70,7 +96,7 @@ class Equipment:
         """
         return self.generator_bus if self.high_side is None else self.high_side
 
-    @cached_property
+    @_unit_property
     def generators(self) -> tuple[str, ...]:
         """gen30, and gen30_2 for a second unit at the bus."""
         seen: dict[int, int] = {}
@@ -80,7 +106,7 @@ class Equipment:
             names.append(f"gen{bus}" if seen[bus] == 1 else f"gen{bus}_{seen[bus]}")
         return tuple(names)
 
-    @cached_property
+    @_unit_property
     def unit_names(self) -> tuple[str, ...]:
         """The generators', and then those like bus5.motor, bus5.motor_2 and line12-11.oltc."""
         seen, names = Counter[str](), []
@@ -89,20 +115,20 @@ class Equipment:
             names.append(name if seen[name] == 1 else f"{name}_{seen[name]}")
         return *self.generators, *names
 
-    @cached_property
+    @_unit_property
     def titles(self) -> list[str]:
         """By unit, for messages: gen30 (bus 30)."""
         buses = self.buses[self.plant_bus].tolist()
         own = [f"{name} (bus {bus})" for name, bus in zip(self.generators, buses, strict=True)]
         return [*own, *self.unit_names[len(own) :]]
 
-    @cached_property
+    @_unit_property
     def unit_bus(self) -> Array:
         """By unit: the index of the bus that it injects at, or that a tap changer regulates."""
         sites = (self.network.bus_index(device.site.bus) for device in self.attached if device.site)
         return np.append(self.generator_bus, np.fromiter(sites, int))
 
-    @cached_property
+    @_unit_property
     def at_buses(self) -> tuple[Device, ...]:
         """The shunts and the loads that have a model."""
         return tuple(device for device in self.attached if device.role in BUS_ROLES)
@@ -122,13 +148,13 @@ class Equipment:
         """Which generators stand for an infinite bus."""
         return self.machines["H"] >= INFINITE_INERTIA
 
-    @cached_property
+    @_unit_property
     def is_inverter(self) -> Array:
         marked = np.zeros(len(self.rating), bool)
         marked[[device.generator for device in self.devices if device.role == INVERTER]] = True
         return marked
 
-    @cached_property
+    @_unit_property
     def following(self) -> Array:
         """Which are inverters that need a voltage to follow. They have no angle of their own."""
         return self.is_inverter & (self.machines["H"] == 0)
@@ -138,12 +164,12 @@ class Equipment:
         """Which are machines, whose states can be estimated."""
         return ~(self.infinite | self.is_inverter)
 
-    @cached_property
+    @_unit_property
     def is_linear(self) -> bool:
         """Whether the network, with all that is on it, is linear in the machines' sources."""
         return are_impedances(self.loads) and not (self.is_inverter.any() or self.at_buses)
 
-    @cached_property
+    @_unit_property
     def departures(self) -> tuple[Device, ...]:
         """The devices that the standard records do not hold."""
         return tuple(device for device in self.devices if not standard_units.is_standard(device))
@@ -152,7 +178,7 @@ class Equipment:
         """Which generators have such a device in this role."""
         return np.isin(np.arange(len(self.rating)), [d.generator for d in self.departures if d.role == role])
 
-    @cached_property
+    @_unit_property
     def _by_place(self) -> dict[tuple[int, str], Device]:
         return {(device.generator, device.role): device for device in (*self.devices, *self.attached)}
 

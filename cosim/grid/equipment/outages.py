@@ -13,7 +13,7 @@ from cosim.common.types import Array
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.attaching import with_attached
 from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.inventory import Outage
+from cosim.grid.equipment.inventory import Outage, alike
 from cosim.grid.network.branches import BASE_MVA, Network
 from cosim.grid.network.loads import by_parts
 from cosim.grid.network.powerflow import PQ, SLACK
@@ -53,7 +53,7 @@ def _without_branches(case: Case, branches: list[int]) -> Case:
             + ". Keep a path to it"
             + (f', or take out "{units[0]}" in its place.' if len(units) == 1 and not load else ".")
         )
-    return replace(case, network=replace(network, closed=closed))
+    return alike(case, network=replace(network, closed=closed))
 
 
 def _renormalised(shares: Array, gone: complex) -> Array:
@@ -160,6 +160,8 @@ def names_of(outages: Any) -> list[str]:
 
 def with_outages(case: Case, outages: Sequence[str] | str) -> Case:
     """The slack takes up a generator's power. What is out already stays so."""
+    if isinstance(outages, tuple) and not outages:
+        return case
     with at("outages"):
         network, branches = case.network, list[int]()
         for name in names_of(outages):
@@ -171,6 +173,6 @@ def with_outages(case: Case, outages: Sequence[str] | str) -> Case:
         idle = [n for k, n in names.items() if not network.closed[k] and Outage(n) not in case.outages]
         if opened := [branch for branch in branches if network.closed[branch]]:
             case = _without_branches(case, opened)
-            case = replace(case, outages=(*case.outages, *(Outage(names[branch]) for branch in opened)))
+            case = alike(case, outages=(*case.outages, *(Outage(names[branch]) for branch in opened)))
     note = f"Line {listing(idle)} is open in the case already, so its outage has no effect."
     return replace(case, notes=(*case.notes, note)) if idle else case

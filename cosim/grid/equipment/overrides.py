@@ -17,6 +17,7 @@ from cosim.common.types import Array
 from cosim.devices.fleet import Device
 from cosim.errors import InputError, at, listing, suggest
 from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.inventory import alike
 from cosim.grid.equipment.unit_overrides import (
     attached_reached,
     check_changes,
@@ -140,7 +141,7 @@ class _Buses:
             "voltage": voltage * self._size / np.abs(voltage),
         }
         network = network if (self._shunt == network.shunt).all() else replace(network, shunt=self._shunt)
-        return replace(case, schedule=replace(case.schedule, **changes), network=network)
+        return alike(case, schedule=replace(case.schedule, **changes), network=network)
 
 
 def _override_lines(case: Case, pattern: str, name: str, setting: Any) -> Case:
@@ -155,7 +156,7 @@ def _override_lines(case: Case, pattern: str, name: str, setting: Any) -> Case:
         raise InputError("a branch cannot have zero impedance.")
     half, tap = 0.5j * (charging - before), network.tap * size / np.abs(network.tap)
     shunts = {"start_shunt": network.start_shunt + half, "end_shunt": network.end_shunt + half}
-    return replace(case, network=replace(network, impedance=impedance, tap=tap, **shunts))
+    return alike(case, network=replace(network, impedance=impedance, tap=tap, **shunts))
 
 
 def of_the_network(overrides: dict[str, Any]) -> dict[str, Any]:

@@ -59,27 +59,65 @@ def measured_buses(case: Equipment, devices: list[Device], parameter: str) -> Ar
 def start_fleet(
     case: Equipment, model: Model, devices: list[Device], wires: Mapping[str, Array], voltage: Array
 ) -> Fleet:
-    """`wires` are by device, and `voltage` is by bus."""
-    wires = dict(wires)
+    """`wires` are by device, and `voltage` is by bus. With a row for each of several runs, the fleet has them all."""
+    wires, runs = dict(wires), voltage.size // voltage.shape[-1]
     for name in (name for name, parameter in model.parameters.items() if parameter.is_bus):
         buses = measured_buses(case, devices, name)
-        phasor = voltage[buses]
-        wires |= {f"{name}.bus": buses, f"{name}.real": phasor.real, f"{name}.imag": phasor.imag}
-    return Fleet(model, devices, case.frequency, wires, [case.titles[device.generator] for device in devices])
+        phasor = voltage[..., buses]
+        wires |= {f"{name}.bus": np.tile(buses, runs), f"{name}.real": phasor.real, f"{name}.imag": phasor.imag}
+    titles = [case.titles[device.generator] for device in devices]
+    return Fleet(model, devices * runs, case.frequency, {n: v.ravel() for n, v in wires.items()}, titles * runs)
 
 
 def _started(
     case: Equipment, devices: Iterable[Device], wires: Mapping[str, Array], voltage: Array
 ) -> list[Fleet]:
     """Role by role, each on the wires that those before it have fixed. `wires` are by unit."""
-    wires, fleets = {name: values.copy() for name, values in wires.items()}, []
+    wires, fleets, runs = {name: values.copy() for name, values in wires.items()}, [], voltage.shape[:-1]
     for model, group in by_model(sorted(devices, key=lambda device: ALL_ROLES.index(device.role))).items():
         units = np.array([device.generator for device in group])
         with at(case.name, ", "):
-            fleets.append(start_fleet(case, model, group, {n: v[units] for n, v in wires.items()}, voltage))
+            fleets.append(start_fleet(case, model, group, {n: v[..., units] for n, v in wires.items()}, voltage))
         for name in MACHINE_WIRES if model.role == MACHINE else model.diagram.rest_wires:
-            wires.setdefault(name, np.zeros(len(case.unit_bus)))[units] = fleets[-1].wire(name)
+            fixed = fleets[-1].wire(name).reshape(*runs, -1)
+            wires.setdefault(name, np.zeros((*runs, len(case.unit_bus))))[..., units] = fixed
     return fleets
+
+
+def _on_generators(case: Equipment, devices: list[Device], voltage: Array, power: Array) -> list[Fleet]:
+    if not devices:
+        return []
+    wires = terminal_wires(voltage[..., case.generator_bus], power)
+    wires |= {name: np.full(power.shape, value) for name, value in TURBINE.items()}
+    wires["has_drive_train"] = np.zeros(power.shape)
+    wires["has_drive_train"][..., [device.generator for device in case.devices if device.role == DRIVE_TRAIN]] = 1
+    return _started(case, devices, wires, voltage)
+
+
+def _of_machines(case: Equipment) -> list[Device]:
+    """The machines and their controls. Those of a plain ANDES machine are left to that engine."""
+    started = {device.generator for device in case.devices if device.role == MACHINE and device.declared}
+    return [device for device in case.devices if device.generator in started]
+
+
+def start_together(points: Iterable[OperatingPoint]) -> None:
+    """Work out their `fleets` at once, where they have the same devices. The numbers are those that each gets alone.
+
+    A fleet that has anything to say of its devices is left for each point to start, since it must say so of each.
+    """
+    groups = defaultdict(list)
+    for point in (point for point in points if "fleets" not in vars(point)):
+        case = point._case
+        groups[id(case.devices), id(case.generator_bus), id(case.buses)].append(point)
+    for group in (group for group in groups.values() if len(group) > 1):
+        case, voltage, power = group[0]._case, [p.voltage for p in group], [p.power for p in group]
+        try:
+            fleets = _on_generators(case, _of_machines(case), np.array(voltage), np.array(power))
+        except InputError:
+            continue
+        if not any(fleet.notes for fleet in fleets):
+            for point, *parts in zip(group, *(fleet.parts(len(group)) for fleet in fleets), strict=True):
+                point.fleets = parts
 
 
 def _at_terminals(case: Equipment, voltage: Array, power: Array) -> tuple[Array, Array]:
@@ -172,24 +210,15 @@ class OperatingPoint:
         names = listing((case.titles[d.generator] for d in case.at_buses if d.role == SHUNT), most=5)
         raise InputError(f"{case.name}: the power flow does not settle with what {names} draws at rest.")
 
-    def _on_generators(self, devices: Iterable[Device]) -> list[Fleet]:
-        wires = terminal_wires(self.voltage[self._case.generator_bus], self.power)
-        wires |= {name: np.full(len(self.power), value) for name, value in TURBINE.items()}
-        driven = [device.generator for device in self._case.devices if device.role == DRIVE_TRAIN]
-        wires["has_drive_train"] = 1.0 * np.isin(np.arange(len(self.power)), driven)
-        return _started(self._case, devices, wires, self.voltage)
-
     @cached_property
     def fleets(self) -> list[Fleet]:
-        """The machines, and then their controls. Those of a plain ANDES machine are left to that engine."""
-        devices = self._case.devices
-        started = {device.generator for device in devices if device.role == MACHINE and device.declared}
-        return self._on_generators(device for device in devices if device.generator in started)
+        """The machines, and then their controls."""
+        return _on_generators(self._case, _of_machines(self._case), self.voltage, self.power)
 
     @cached_property
     def _injector_fleets(self) -> list[Fleet]:
-        inverters = (device for device in self._case.devices if device.role in INVERTER_ROLES)
-        return self._on_generators(inverters) + self._bus_fleets
+        inverters = [device for device in self._case.devices if device.role in INVERTER_ROLES]
+        return _on_generators(self._case, inverters, self.voltage, self.power) + self._bus_fleets
 
     @cached_property
     def injectors(self) -> list[Bank]:
@@ -199,6 +228,8 @@ class OperatingPoint:
     @cached_property
     def tap_fleets(self) -> list[Fleet]:
         case, devices = self._case, self._case.attached[len(self._case.at_buses) :]
+        if not devices:
+            return []
         branches, (ratio, raising) = tapped_branches(case, devices), np.zeros((2, len(case.unit_bus)))
         ratio[case.injecting :] = np.abs(case.network.tap[branches])
         is_at_start = case.network.start[branches] == case.unit_bus[case.injecting :]

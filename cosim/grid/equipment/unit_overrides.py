@@ -118,6 +118,8 @@ def attached_reached(case: Case, pattern: str, name: str) -> list[Device]:
 
 
 def check_changes(before: Case, after: Case) -> None:
+    if after.devices is before.devices and after.attached is before.attached:
+        return
     untouched = {*before.devices, *before.attached}
     changed = (device for device in (*after.devices, *after.attached) if device not in untouched)
     for model, devices in by_model(changed).items():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class AdaptivePlant(FastPlant):
         self._tolerance = tolerance
         super().__init__(case, drift, places)
 
-    @property
+    @cached_property
     def _layout(self) -> Layout:
         return layout_of(self._case, LONGEST_STEP, True)
 

@@ -39,8 +39,8 @@ class Leg(NamedTuple):
     @property
     def shape(self) -> tuple[object, ...]:
         """Legs can go together if theirs are equal."""
-        arrays = self.layout.devices.groups, self.layout.devices.units, self.layout.sensors, self.reading
-        return *(array.tobytes() for array in arrays), self.buses, self.clock.drifting, self.layout.is_salient
+        own = self.layout.sensors.tobytes(), self.reading.tobytes(), self.buses, self.clock.drifting
+        return *self.layout.shape, *own, self.layout.is_salient
 
 
 def _in_lanes(arrays: Sequence[Array]) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ _CONTROL_REACH = 1.5
 _FLUX_REACH = 2.0  # a machine's is reckoned on a short-circuited bus, which is the worst case
 _SWING_REACH = 0.5
 _SHUNT_REACH = 0.5  # a compensator's loop rings, and crosses its whole range within a few steps
+_WIRE_NAMES = [wire(name).name for name in WIRES]
 
 GROUP = np.dtype(
     [
@@ -120,6 +121,9 @@ def _grouped(case: Case, longest_step: float, all_together: bool) -> tuple[float
     with_the_grid = [steps[fleet].min() for fleet in fleets if all_together or fleet.model.role == MACHINE]
     step, groups = min(longest_step, *with_the_grid, *(_injectors_step(case, bank) for bank in banks)), []
     for fleet, own in steps.items():
+        if own.min() >= step:
+            groups.append(_Group(kernel_of(fleet.model), fleet, np.arange(len(fleet))))
+            continue
         # Powers of two keep the groups few.
         substeps = np.where(own >= step, 0, 2 ** np.ceil(np.log2(np.maximum(step / 2 / own, 1))))
         for count in sorted(set(substeps.tolist())):
@@ -135,8 +139,8 @@ def _board_and_stators(case: Case) -> tuple[Array, Array]:
     board[:, WIRES.index("delta")], board[:, WIRES.index("speed")] = np.pi / 2, 1.0
     stator[:, 1:] = case.machines["xd1"][:, None]
     for fleet in (fleet for fleet in case.initial.fleets if fleet.model.role == MACHINE):
-        for name in (name for name in WIRES if wire(name).name in fleet.values):
-            board[fleet.units, WIRES.index(name)] = fleet.wire(name)
+        known = {column: fleet.values[name] for column, name in enumerate(_WIRE_NAMES) if name in fleet.values}
+        board[fleet.units[:, None], list(known)] = np.array(list(known.values())).T
         stator[fleet.units] = np.array([fleet.wire(name) for name in ("ra", "x_d", "x_q")]).T
     return board, stator
 
@@ -149,15 +153,11 @@ class Layout:
 
     def __init__(self, case: Case, longest_step: float, all_together: bool) -> None:
         self.step, self._groups = _grouped(case, longest_step, all_together)
-        self._first_state: dict[tuple[int, str], tuple[int, list[tuple[str, str]]]] = {}  # by unit and role
         rows, constants, units, states, owners = [], list[Array](), list[Array](), [], []
         sensors, self.states = [np.zeros((0, 2), int)], 0
         for kernel, members, chosen, substeps in self._groups:
             own, names, first = members.units[chosen], members.state_names, self.states
-            roles = {role for role, _ in names}
-            for unit in own.tolist():
-                self._first_state |= {(unit, role): (self.states, names) for role in roles}
-                self.states += len(names)
+            self.states += len(own) * len(names)
             places = sum(map(len, constants)), first, self.states, sum(map(len, units))
             rows.append((kernel.address, len(own), *places, substeps))
             constants.append(kernel.split.constants(members.values, len(members)).T[chosen].ravel())
@@ -181,6 +181,21 @@ class Layout:
             np.zeros(0, WAVE),
             self.states,
         )
+
+    @cached_property
+    def shape(self) -> tuple[bytes, bytes]:
+        """Layouts with the same one have every number in the same place."""
+        return self.devices.groups.tobytes(), self.devices.units.tobytes()
+
+    @cached_property
+    def _first_state(self) -> dict[tuple[int, str], tuple[int, list[tuple[str, str]]]]:
+        """By unit and role, with the roles and names of the states from there on."""
+        return {
+            (unit, role): (first + k * len(members.state_names), members.state_names)
+            for (_, members, chosen, _), first in zip(self._groups, self.devices.groups["first_state"].tolist(), strict=True)
+            for k, unit in enumerate(members.units[chosen].tolist())
+            for role in {role for role, _ in members.state_names}
+        }
 
     def groups_in_lanes(self) -> Array:
         """For a batch of runs with no injectors, in which each number is a vector."""
@@ -207,7 +222,7 @@ class Layout:
         return self.states + place.unit * N_WIRES + column
 
 
-@lru_cache(maxsize=2 * LANES)
+@lru_cache(maxsize=8)
 def layout_of(case: Case, longest_step: float, all_together: bool = False) -> Layout:
-    """It holds addresses, which are good only in this process. So a plant asks for it, and does not keep it."""
+    """It holds addresses, which are good only in this process. So a plant leaves it out of its pickle."""
     return Layout(case, longest_step, all_together)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cosim.devices.kernels import INJECTOR_COLUMNS, N_WIRES, WIRES
 from cosim.devices.kinds.bus import SCALES
 from cosim.errors import ComputationError
 from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.inventory import kept
 from cosim.grid.events.condition import Condition
 from cosim.grid.events.courses import POWER_CHANGE, VOLTAGE_CHANGE
 from cosim.plant.ambient import KNOT_SPACING, Drift, knot_at
@@ -31,15 +33,22 @@ _MOST_SLIPPED = 0.3  # rad between two rotors in a step
 _BLOCK_CELLS = 2**15  # frames times buses in one call, so that a block of a large grid stays in the cache
 
 
+def _read_at(layout: Layout, places: Sequence[Place | None]) -> tuple[Array, Array, Array]:
+    """The index, the scale and the unit of each."""
+    return (
+        np.array([layout.index(place) if place else 0 for place in places], np.uint32),
+        np.array([place.scale if place else np.nan for place in places]),
+        np.array([place.unit if place else 0 for place in places]),
+    )
+
+
 class FastPlant:
     def __init__(self, case: Case, drift: Drift, places: Sequence[Place | None]) -> None:
         case.require_declared("the fast engine", 'A plain ANDES model needs engine = "andes".')
         self._case, self._longest_step, self.notes = case, LONGEST_STEP, tuple[str, ...]()
         self.block = min(512, max(_BLOCK_CELLS // len(case.buses), 16))
         layout = self._layout
-        self._reading = np.array([layout.index(place) if place else 0 for place in places], np.uint32)
-        self._scale = np.array([place.scale if place else np.nan for place in places])
-        self._owner = np.array([place.unit if place else 0 for place in places])
+        self._reading, self._scale, self._owner = kept(case, (layout.shape, *places), lambda: _read_at(layout, places))
         self._is_small = (
             len(case.rating) <= network.MOST_DENSE_MACHINES and len(case.buses) <= network.MOST_DENSE_BUSES
         )
@@ -47,9 +56,12 @@ class FastPlant:
         self._parts = np.empty((4, len(case.buses) + padded(len(case.rating))))
         self.reset(drift)
 
-    @property
+    @cached_property
     def _layout(self) -> Layout:
         return layout_of(self._case, self._longest_step)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_layout"}
 
     def _wire(self, name: str) -> Array:
         """A view of the board, by generator."""
