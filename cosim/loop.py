@@ -18,6 +18,7 @@ from cosim.common.angles import angles_of
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers, truth_for, unforeseen_latency
 from cosim.control.truth import TRUTH, Truth
+from cosim.devices.states import N_STATES
 from cosim.errors import ComputationError, InputError, at, listing
 from cosim.estimation.base import Estimate, GridState
 from cosim.estimation.running import Running, require_history, start_estimators
@@ -62,11 +63,17 @@ class Step:
 class Loop:
     """A run in progress. `Simulation` is its public face; the rest of cosim uses this one.
 
-    `plant` is one of the same case, to use again.
+    `plant` is one of the same case, to use again. A run that nothing estimates or controls, and whose `result` is not
+    wanted, can save time by recording only the first few `states` of the nine.
     """
 
     def __init__(
-        self, scenario: Scenario, case: Case, plant: Plant | None = None, models: Sequence[str | Path] = ()
+        self,
+        scenario: Scenario,
+        case: Case,
+        plant: Plant | None = None,
+        models: Sequence[str | Path] = (),
+        states: int = N_STATES,
     ) -> None:
         case.require_dynamics()
         case = case.operated(scenario.loads, scenario.reactive_limits)
@@ -84,10 +91,10 @@ class Loop:
         self.timeline = Timeline(case, scenario.events, scenario.announce_events, scenario.duration)
         self.channels = channels = channels_of(scenario, case)
         self._frames = frame_count(scenario)
-        self._view = view = View(case, scenario.record)
+        self._view = view = View(case, scenario.record, states)
         labels, transport = [e.label for e in scenario.estimators], scenario.transport
         self.recorder = Recorder(
-            case, channels, labels, self._frames, True, view.names, transport is not None
+            case, channels, labels, self._frames, True, view.names, transport is not None, states
         )
         self._concentrator = Concentrator(transport, case, channels, seed) if transport else None
         self._notes += self._concentrator.notes if self._concentrator else []
@@ -188,8 +195,10 @@ class Loop:
                 if progress:
                     progress(self.recorder.count, self._frames)
 
-    def turn(self) -> None:
-        self._turn(1 if self._is_stepwise else self.plant.block)
+    def turn(self, may_hold: bool = False) -> None:
+        """With `may_hold`, frames can wait to be measured with later ones. They are lost if the plant then fails."""
+        may_hold &= self._meter.can_hold and not (self._is_stepwise or self.estimators)
+        self._turn(1 if self._is_stepwise else self.plant.block, may_hold=may_hold)
 
     def next_leg(self, fewest: int) -> Leg | None:
         """What the plant will do in the next turn, if a batch could do it instead and it has so many samples."""
@@ -227,7 +236,7 @@ class Loop:
             attributes["collapsed_at"] = self.watch.collapsed_at
         return Run(assemble(self.recorder, self.estimators, attributes))
 
-    def _turn(self, most: int, show: bool = False) -> Step | None:
+    def _turn(self, most: int, show: bool = False, may_hold: bool = False) -> Step | None:
         """Up to `most` frames. Nothing can intervene between them, so the plant makes them in one call."""
         interrupts.check()
         if self._is_turning:
@@ -237,7 +246,8 @@ class Loop:
             )
         self._is_turning = True
         try:
-            step = self._deliver(self._measure(most), show)
+            readings = self._measure(most, may_hold)
+            step = self._deliver(readings, show) if readings else None
         except ComputationError as error:
             interrupts.check()
             self.ending = "failed", f"failed: {error}"
@@ -254,13 +264,16 @@ class Loop:
         last = min(last, self._sample + _MOST_BLOCKS * self.plant.block)
         return np.arange(self._sample, last + 1) / self._meter.samples / self.scenario.pmu.rate
 
-    def _measure(self, most: int) -> Readings:
+    def _measure(self, most: int, may_hold: bool) -> Readings | None:
         """Run the plant until it has completed some frames. A window takes it beyond their stamps."""
         every, done = self._meter.samples, self.recorder.count
         while True:
             first, samples = self._sample, self._samples(self._times(most))
             self._sample += len(samples.time)
             self._record_truth(-(-first // every), samples[-first % every :: every])
+            if may_hold and self._sample < min(done + most, self._frames):
+                self._meter.hold(samples, self.timeline.condition)
+                return None
             if readings := self._meter.measure(samples, self.timeline.condition):
                 return Readings(*(block[: self._frames - done] for block in vars(readings).values()))
 

@@ -82,10 +82,11 @@ class Settings(BaseModel):
     def _known_keys(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        choices = _choices(cls)
         for key in values:
-            if key not in cls.model_fields:
+            if key not in choices:
                 raise ValueError(f"unknown key '{key}'. {suggest(key, cls.model_fields)}")
-        return {key: _as_chosen(value, _choices(cls)[key]) for key, value in values.items()}
+        return {key: _as_chosen(value, choices[key]) for key, value in values.items()}
 
     def replace(self, **changes: object) -> Self:
         """Return a copy with these keys changed, and check it. A table that is given replaces the whole old one."""

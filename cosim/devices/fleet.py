@@ -148,7 +148,7 @@ class Fleet:
         self.model, self.units = model, np.array([device.generator for device in devices])
         self.state_names = [(model.role, name) for name in model.diagram.rates]
         self._titles, self.notes = titles, list[str]()
-        self.whole: Fleet | None = None  # the one of which it is among the `parts`
+        self.part_of: tuple[Fleet, int] | None = None  # a fleet, and its place among the `parts` of that
         given, remarks = checked_values(model, tuple(devices), frequency, tuple(titles))
         self.values = dict(zip(given, np.array(list(given.values())), strict=True))
         self.values |= {wire(name).name: array for name, array in wires.items()}
@@ -165,12 +165,18 @@ class Fleet:
     def parts(self, count: int) -> Iterator[Fleet]:
         """If it holds the same devices so many times over, each at another operating point: a fleet for each point."""
         size = len(self) // count
-        for rows in zip(*(array.reshape(count, size) for array in self.values.values()), strict=True):
+        for k in range(count):
             part = Fleet.__new__(Fleet)
-            part.model, part.state_names, part.notes, part.whole = self.model, self.state_names, [], self
-            part.units, part._titles = self.units[:size], self._titles[:size]
-            part.values = dict(zip(self.values, rows, strict=True))
+            part.model, part.state_names, part.notes = self.model, self.state_names, []
+            part.units, part._titles, part.part_of = self.units[:size], self._titles[:size], (self, k)
             yield part
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        """A part takes its own only if they are asked for. Any other fleet has them from the start."""
+        assert self.part_of
+        whole, k = self.part_of
+        return {name: array[k * len(self) : (k + 1) * len(self)] for name, array in whole.values.items()}
 
     def wire(self, name: str) -> Array:
         return self.values[wire(name).name]

@@ -74,7 +74,7 @@ def _are_all_slower(whole: Fleet, size: int, rate: float) -> bool:
 
 def is_slower_than(fleet: Fleet, rate: float) -> bool:
     """True only if no eigenvalue is this large."""
-    if fleet.whole and _are_all_slower(fleet.whole, len(fleet), rate):
+    if fleet.part_of and _are_all_slower(fleet.part_of[0], len(fleet), rate):
         return True
     return _is_small(_matrices(fleet) / rate)
 

@@ -40,7 +40,9 @@ class _Queues(Generic[Tag]):
         late = [key for key, queue in self._waiting.items() if any(run.number <= overdue for run, _ in queue)]
         if not (full or late):
             return []
-        queue = self._waiting.pop(key := min(full or late, key=lambda own: len(self._waiting[own][0][1].times)))
+        queue = self._waiting.pop(
+            key := min(full or late, key=lambda own: len(self._waiting[own][0][1].times))
+        )
         if queue[LANES:]:
             self._waiting[key] = queue[LANES:]
         return queue[:LANES]
@@ -55,7 +57,7 @@ def _go_on(runs: deque[_Run[Tag]], queues: _Queues[Tag]) -> Iterator[Ended[Tag]]
             if leg := loop.next_leg(_FEWEST_FRAMES):
                 queues.add(run, leg)
                 continue
-            loop.turn()
+            loop.turn(may_hold=True)
         except (InputError, ComputationError) as error:
             failure = error
         if failure or loop.ending:

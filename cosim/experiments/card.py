@@ -32,16 +32,25 @@ def _curves(shard: netCDF4.Dataset, run: int) -> tuple[Array, str]:
 
 
 def _plot(folder: Path, examples: pd.DataFrame, path: Path) -> None:
-    with paper_figure(0.6 + 1.5 * len(examples)) as figure:
-        axes = figure.subplots(len(examples), sharex=True, squeeze=False)[:, 0]
+    with paper_figure(height := 0.6 + 1.5 * len(examples)) as figure:
+        figure.set_layout_engine(None)  # finding the margins would take as long as drawing
+        margins = {
+            "left": 0.11,
+            "right": 0.98,
+            "bottom": 0.45 / height,
+            "top": 1 - 0.25 / height,
+            "hspace": 0.3,
+        }
+        axes = figure.subplots(len(examples), sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
         for axis, row in zip(axes, examples.to_dict("records"), strict=True):
             with opened(shard_path(folder, row["shard"])) as shard:
                 time, (curves, label) = shard["time"][:], _curves(shard, row["run"])
             for number, curve in enumerate(curves.T):
                 axis.plot(time, curve, linewidth=0.6, **line_style(number))
-            axis.set(title=f"Run {row['run']}: {row['class']}", ylabel=label)
+            axis.set_title(f"Run {row['run']}: {row['class']}", y=1.0)
+            axis.set_ylabel(label)
         axes[-1].set_xlabel("Time (s)")
-        figure.savefig(path, dpi=110)
+        figure.savefig(path, dpi=110, pil_kwargs={"compress_level": 1})
 
 
 def common_notes(stored: Stored, index: pd.DataFrame) -> list[tuple[str, int]]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Generator, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from cosim.loop import Loop
 
 Progress = Callable[[int, int], None]
 _REHEARSALS = 5
+_HEADER_BYTES = 2**19  # of a shard, which are soon read again for the index
 
 
 def in_file(source: object) -> AbstractContextManager[None]:
@@ -83,6 +84,10 @@ def write_shard(path: Path, content: bytes) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+        # Otherwise a dataset takes over the system's file cache, and finding new pages for it costs more than writing.
+        if hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(file.fileno(), _HEADER_BYTES, 0, os.POSIX_FADV_DONTNEED)
 
 
 @dataclass(frozen=True)

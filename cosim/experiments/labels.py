@@ -17,6 +17,7 @@ EVENTS = (
     *("none", "fault", "line_trip", "line_close", "generator_trip", "load_step", "load_shed"),
     *("stabilising_signal", "voltage_setpoint", "power_setpoint", "load_ramp", "load_profile", "oscillation"),
 )
+STATES_LABELLED = max(DELTA, OMEGA) + 1  # the labels need no others of the nine
 RECOVERED = 0.9  # of a bus's first voltage
 NOTE_BREAK = " | "
 _AFTERMATH = 1.0  # s after the last switching: the least in which a swing can turn back
@@ -55,7 +56,7 @@ def _is_decided(loop: Loop) -> bool:
     last = max(map(_end_of, log))
     if time[-1] - last < _AFTERMATH or loop.watch.is_voltage_low:
         return False
-    spread = loop.watch.synchronism.spread(loop.recorder.array("truth")[time >= last, :, DELTA])
+    spread = loop.watch.synchronism.spread(loop.recorder.array("truth")[time.searchsorted(last) :, :, DELTA])
     half = len(spread) // 2
     return bool(half and spread[half:].max() <= spread[:half].max() + _GROWTH)
 
@@ -76,8 +77,11 @@ def _recovery_time(loop: Loop) -> float | None:
     if cleared >= time[-1] or loop.watch.ending[0] != "completed":
         return None
     watched = (case.schedule.load != 0) & loop.timeline.condition.live_buses(case)
-    voltage, after = loop.recorder.array("vm")[:, watched], time > cleared + 1e-9
-    low = np.flatnonzero(after & (voltage < RECOVERED * np.abs(case.initial.voltage[watched])).any(axis=1))
+    after, least = (
+        time.searchsorted(cleared + 1e-9, "right"),
+        RECOVERED * np.abs(case.initial.voltage) * watched,
+    )
+    low = after + np.flatnonzero(loop.recorder.array("vm")[after:] < least) // len(least)
     if not low.size:
         return 0.0
     return float(time[low[-1] + 1] - cleared) if low[-1] + 1 < len(time) else None
@@ -86,10 +90,11 @@ def _recovery_time(loop: Loop) -> float | None:
 def first_labels(loop: Loop) -> dict[str, Any]:
     """Those whose names no variable can have."""
     recorder, watch, case = loop.recorder, loop.watch, loop.case
-    omega = recorder.array("truth")[..., OMEGA]
-    weights = np.isfinite(omega) * case.machines["H"]
-    alive = weights.any(axis=1)
-    centre = np.nansum(omega * weights, axis=1)[alive] / weights.sum(axis=1)[alive]
+    omega = np.ascontiguousarray(recorder.array("truth")[..., OMEGA].T)
+    is_on = np.isfinite(omega)
+    weights = is_on * case.machines["H"][:, None]
+    inertia, momentum = weights.sum(axis=0), (np.where(is_on, omega, 0.0) * weights).sum(axis=0)
+    centre = momentum[inertia > 0] / inertia[inertia > 0]
     outcome, sources = watch.ending[0], sources_of(loop.scenario.events)
     further: dict[str, Any] = {"oscillation_source": sources} if sources else {}
     further |= {} if case.is_linear and watch.collapsed_at is None else {"collapsed_at": watch.collapsed_at}

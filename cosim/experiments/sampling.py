@@ -7,7 +7,7 @@ import math
 from collections import ChainMap, defaultdict
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,7 @@ def _filled(template: Any, values: dict[str, Any]) -> Any:
     return REFERENCE.sub(lambda match: str(values[match[1] or match[2]]), template)
 
 
+@lru_cache(maxsize=16)
 def _buses_with(case: Case, what: str) -> list[int]:
     if what == "loads":
         return case.buses[case.schedule.load != 0].tolist()

@@ -7,7 +7,10 @@ fast, and h5py can put its chunks in the file.
 from __future__ import annotations
 
 import io
+import pickle
+import struct
 import tempfile
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -25,39 +28,90 @@ Variables = dict[
     str, tuple[tuple[str, ...], Array, dict[str, Any]]
 ]  # dimensions, any run's values, attributes
 Chunks = list[dict[str, bytes]]  # by run and variable
+_ZLIB_HEADER, _LONGEST_BLOCK = b"\x78\x01", 2**16 - 1
+_SAMPLED, _MOST_REPEATS = 8, 0.4  # one row in so many; with fewer repeats, deflating gains little
+_INDEX_BYTES = 128  # ample for a chunk's entry
 
 
 @compiled
-def _shuffle(words: Array, planes: Array) -> None:
-    """The first byte of every word, then the second, and so on. NumPy's transpose takes as long as deflating."""
-    first, second, third, fourth = planes[0], planes[1], planes[2], planes[3]
-    for k in range(len(words)):
-        first[k], second[k], third[k], fourth[k] = words[k], words[k] >> 8, words[k] >> 16, words[k] >> 24
+def _shuffle(words: Array, planes: Array) -> int:
+    """The first byte of every word, then the second, and so on. Returns how many of these planes are noise.
+
+    It counts from the first. In noise, few bytes repeat the one in the last column or in the last row.
+    """
+    flat, width, first, second, third, fourth = (
+        words.ravel(),
+        words.shape[1],
+        planes[0],
+        planes[1],
+        planes[2],
+        planes[3],
+    )
+    for k in range(len(flat)):
+        first[k], second[k], third[k], fourth[k] = flat[k], flat[k] >> 8, flat[k] >> 16, flat[k] >> 24
+    for plane in range(len(planes)):
+        repeats = tried = 0
+        for row in range(width, len(flat), _SAMPLED * width):
+            own, beside, above = planes[plane, row:], planes[plane, row - 1 :], planes[plane, row - width :]
+            for k in range(width):
+                repeats += (own[k] == beside[k]) | (own[k] == above[k])
+            tried += width
+        if repeats >= _MOST_REPEATS * tried:
+            return plane
+    return len(planes)
 
 
-def deflated(values: Array) -> bytes:
-    """A run's chunk, as HDF5's shuffle and deflate filters would leave it. The values are of one byte or of four."""
+def deflated(values: Array, repeats_columns: bool = False) -> bytes:
+    """A run's chunk, as HDF5's shuffle and deflate filters would leave it. The values are of one byte or of four.
+
+    Nothing can shorten noise, so it goes in the stream as it is (RFC 1950, and RFC 1951, section 3.2.4).
+    """
     from isal import isal_zlib
 
-    if values.itemsize > 1:
-        words, values = values.reshape(-1).view(np.uint32), np.empty((values.itemsize, values.size), np.uint8)
-        _shuffle(words, values)
-    return isal_zlib.compress(values.reshape(-1).view(np.uint8).data, 1)
+    if values.itemsize == 1 or not values.size:
+        return isal_zlib.compress(values.tobytes(), 1)
+    planes, parts = np.empty((values.itemsize, values.size), np.uint8), list[Any]([_ZLIB_HEADER])
+    noisy = _shuffle(values.view(np.uint32).reshape(len(values), -1), planes) * (not repeats_columns)
+    noise = planes[:noisy].reshape(-1)
+    for first in range(0, len(noise), _LONGEST_BLOCK):
+        block = noise[first : first + _LONGEST_BLOCK]
+        parts += [struct.pack("<BHH", 0, len(block), _LONGEST_BLOCK - len(block)), block]
+    rest = isal_zlib.compress(planes[noisy:].reshape(-1).data, 1, wbits=-15)
+    return b"".join([*parts, rest, struct.pack(">I", isal_zlib.adler32(planes.data))])
 
 
-def _declare(path: Path, variables: Variables, runs: int) -> None:
+@lru_cache(maxsize=1)
+def _header(pickled: bytes) -> bytes:
+    with held(), tempfile.TemporaryDirectory() as scratch:
+        write_netcdf(dataset_of({}, *pickle.loads(pickled)), path := Path(scratch, "header.nc"))
+        return path.read_bytes()
+
+
+def header(labels: dict[str, Any], attributes: dict[str, Any]) -> bytes:
+    """A file with what all of a dataset's shards have. It is made once, since that takes as long as a run."""
+    return _header(pickle.dumps((labels, attributes)))
+
+
+def _declare(path: Path, runs: Array, own: dict[str, str], variables: Variables) -> None:
     with locked(), netCDF4.Dataset(path, "a") as file:
+        file.setncatts(own)
+        declare(file, "run", ("run",), runs, {})[:] = runs
         for name, (dimensions, values, attributes) in variables.items():
             storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *values.shape)}
-            every = np.broadcast_to(values, (runs, *values.shape))
+            every = np.broadcast_to(values, (len(runs), *values.shape))
             declare(file, name, dimensions, every, attributes, **storage)
 
 
 def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
     import h5py
 
+    content = io.BytesIO(empty)
+    content.seek(
+        len(empty) + sum(len(chunk) + _INDEX_BYTES for own in chunks for chunk in own.values()) + 2**16
+    )
+    content.write(b"\0")  # growing bit by bit would copy it many times; HDF5 cuts off what is left over
     # In some installations h5py and netCDF4 have one HDF5 between them.
-    with locked(), h5py.File(content := io.BytesIO(empty), "r+") as file:
+    with locked(), h5py.File(content, "r+") as file:
         for name, (_, values, _) in variables.items():
             stored = file[name].id
             for run, own in enumerate(chunks):
@@ -66,10 +120,10 @@ def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
 
 
 def shard_bytes(
-    variables: Variables, chunks: Chunks, labels: dict[str, Any], attributes: dict[str, Any]
+    header: bytes, runs: Array, own: dict[str, str], variables: Variables, chunks: Chunks
 ) -> bytes:
+    """`own` are the shard's further attributes."""
     with held(), tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "shard.nc")
-        write_netcdf(dataset_of({}, labels, attributes), path)
-        _declare(path, variables, len(chunks))
+        (path := Path(scratch, "shard.nc")).write_bytes(header)
+        _declare(path, runs, own, variables)
         return _filled(path.read_bytes(), variables, chunks)

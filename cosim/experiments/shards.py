@@ -12,23 +12,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosim.common import interrupts
-from cosim.common.vectors import LANES
-from cosim.grid.equipment.case import Case
-from cosim.grid.equipment.start import start_together
 from cosim.common.netcdf import read_netcdf
 from cosim.common.types import Array
+from cosim.common.vectors import LANES
+from cosim.devices.states import N_STATES
 from cosim.errors import ComputationError, InputError
 from cosim.experiments.balancing import Quota, Row, Tally
 from cosim.experiments.batches import finish_all
-from cosim.experiments.labels import EVENTS, events_in_force, first_labels, further_labels
+from cosim.experiments.labels import EVENTS, STATES_LABELLED, events_in_force, first_labels, further_labels
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sample, Sampler
-from cosim.experiments.shard_file import Variables, deflated, shard_bytes
+from cosim.experiments.shard_file import Variables, deflated, header, shard_bytes
 from cosim.experiments.spec import FURTHER_LABELS
+from cosim.experiments.workers import one_thread
+from cosim.grid.equipment.case import Case
+from cosim.grid.equipment.start import start_together
 from cosim.loop import Loop
 from cosim.pmu.channels import Channels
 from cosim.pmu.quantities import OF_CURRENTS
@@ -156,7 +157,10 @@ def _solve(job: Job, run: _Run) -> None:
 
 
 def _set_up(job: Job, run: _Run) -> None:
-    run.loop = Loop(run.scenario, run.case, models=job.models)
+    needs_all = "truth" in job.sampler.spec.keep or run.scenario.estimators or run.scenario.controllers
+    run.loop = Loop(
+        run.scenario, run.case, models=job.models, states=N_STATES if needs_all else STATES_LABELLED
+    )
     _places(run.loop, job)
     if not np.array_equal(np.arange(frame_count(run.scenario)) / run.scenario.pmu.rate, job.time):
         raise InputError("its frame rate differs from the dataset's.")
@@ -192,12 +196,12 @@ def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, b
             slice(recorder.count) if d == "time" else places.get(d, slice(None)) for d in dimensions
         )
         values[reached] = own[name] if name in own else recorder.array(name)
-        chunks[name] = deflated(values)
+        chunks[name] = deflated(values, name == "clean")  # a unit's current is also its transformer's
     return chunks
 
 
 def _made(job: Job, draws: Iterable[int], ahead: int) -> Iterator[tuple[Row, Loop | None]]:
-    """Each run's row, and the run unless it failed. They come in the order of the draws, of which `ahead` are taken at a time."""
+    """Each run's row, and the run unless it failed. They come in order, and `ahead` are drawn at a time."""
     spec, pending, draws = job.sampler.spec, deque[_Run](), iter(draws)
 
     def loops() -> Iterator[tuple[_Run, Loop | None]]:
@@ -237,11 +241,14 @@ def _balanced(
 def make_shard(job: Job, shard: int) -> bytes:
     """The shard's rows of the index travel inside it, so a shard is whole or absent."""
     runs, blank, tally = job.sampler.spec._runs(shard), job.blank(), None
-    with threadpool_limits(1):  # the order of a threaded sum, and so its last bit, could vary
+    with one_thread():
         if job.sampler.spec.balance:
             made, tally = _balanced(job, shard, blank)
         else:
-            made = [(row, _chunks(job, loop, blank)) for row, loop in _made(job, runs, max(_MOST_BUSES_AHEAD // len(job.sampler.case.buses), 1))]
+            made = [
+                (row, _chunks(job, loop, blank))
+                for row, loop in _made(job, runs, max(_MOST_BUSES_AHEAD // len(job.sampler.case.buses), 1))
+            ]
     rows = [{"run": run} | row | {"shard": shard} for run, (row, _) in zip(runs, made, strict=True)]
     variables: Variables = {
         name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})
@@ -251,13 +258,13 @@ def make_shard(job: Job, shard: int) -> bytes:
         "format_version": FORMAT_VERSION,
         "versions": json.dumps(versions()),
         "frequency": job.sampler.case.frequency,
-        "rows": json.dumps(rows),
-    } | ({"tally": json.dumps(tally)} if tally else {})
+    }
+    own = {"rows": json.dumps(rows)} | ({"tally": json.dumps(tally)} if tally else {})
     variables["event"][2].update(
         flag_values=np.arange(len(EVENTS), dtype=np.int8), flag_meanings=" ".join(EVENTS)
     )
     return shard_bytes(
-        variables, [chunks for _, chunks in made], job.labels() | {"run": np.array(runs)}, attributes
+        header(job.labels(), attributes), np.array(runs), own, variables, [chunks for _, chunks in made]
     )
 
 

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from cosim.errors import ComputationError, InputError, at, suggest
 from cosim.experiments import bounds
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Score
+from cosim.experiments.workers import one_thread
 from cosim.loop import Loop
 from cosim.results.metrics import BOUND, span_errors
 from cosim.scenario import Scenario, as_in
@@ -99,5 +99,5 @@ def _trial(trials: Trials, run: int) -> Row:
 
 
 def make_trials(trials: Trials, shard: int) -> bytes:
-    with threadpool_limits(1):  # the order of a threaded sum, and so its last bit, could vary
+    with one_thread():
         return json.dumps([_trial(trials, run) for run in trials.sampler.spec._runs(shard)]).encode()

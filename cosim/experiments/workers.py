@@ -5,14 +5,18 @@ from __future__ import annotations
 import gc
 import os
 import signal
+import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import lru_cache
 from itertools import islice
 from multiprocessing import resource_tracker
+
+from threadpoolctl import ThreadpoolController
 
 from cosim.common.interrupts import held
 from cosim.errors import ComputationError, InputError
@@ -32,15 +36,31 @@ class NoWorkersYet(UserWarning):
     pass
 
 
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    usual = gc.get_threshold()
+    gc.set_threshold(max(usual[0], _OBJECTS_A_COLLECTION))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(_modules: int) -> ThreadpoolController:
+    """Finding them takes as long as a run, and only an import can bring a new one."""
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """The order of a threaded sum, and so its last bit, could vary."""
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
 def _alone(work: Work, shard: int) -> bytes:
     """One shard at a time in a process. The work holds Python's own lock anyway, so threads would gain nothing."""
-    with _ONE_AT_A_TIME:
-        usual = gc.get_threshold()
-        gc.set_threshold(max(usual[0], _OBJECTS_A_COLLECTION))
-        try:
-            return work(shard)
-        finally:
-            gc.set_threshold(*usual)
+    with _ONE_AT_A_TIME, seldom_collecting():
+        return work(shard)
 
 
 def _serve() -> None:

@@ -21,7 +21,9 @@ def make_plant(
     tolerance: float | None = None,
 ) -> Plant:
     case.require_dynamics()
-    rotors = kept(case, "rotors", lambda: [p for unit in range(len(case.rating)) for p in rotor_of(case, unit)])
+    rotors = kept(
+        case, "rotors", lambda: [p for unit in range(len(case.rating)) for p in rotor_of(case, unit)]
+    )
     places = [*rotors, *signals]
     if engine == "fast" and tolerance:
         from cosim.plant.fast.adaptive import AdaptivePlant

@@ -27,7 +27,7 @@ class Synchronism:
         islands = self._case.network.islands(condition.closed)[self._case.generator_bus]
         islands = np.where(condition.online & ~self._case.following, islands, -1)
         reference: dict[int, float] = {}
-        for group in self._groups:
+        for group in self._groups if len(self._groups) > 1 else ():
             members = group[condition.online[group]]
             if members.size and len(set(islands[members])) == 1:
                 centre = float(np.mean(delta[members] - self._turns[members]))
@@ -43,10 +43,10 @@ class Synchronism:
 
     def spread(self, delta: Array) -> Array:
         """By frame: the largest in any island."""
-        spread, delta = np.zeros(len(delta)), delta - self._turns
+        spread = np.zeros(len(delta))
         for group in self._groups:
-            angles = delta[:, group]
-            spread = np.maximum(spread, angles.max(axis=1) - angles.min(axis=1))
+            angles = np.subtract(delta.T[group], self._turns[group, None], order="C")  # long rows reduce fast
+            spread = np.maximum(spread, angles.max(axis=0) - angles.min(axis=0))
         return spread
 
     def frames_kept(self, spread: Array) -> int:

@@ -94,6 +94,10 @@ class Channels(Sequence[Channel]):
         return np.flatnonzero(chosen)
 
     @cached_property
+    def element_index(self) -> Array:
+        return np.array([channel.index for channel in self], int)
+
+    @cached_property
     def _sorted(self) -> list[str]:
         return sorted(self.names)
 

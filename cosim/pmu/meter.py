@@ -52,7 +52,9 @@ class Meter:
         self._channels, self._noise, self._pmu, self._frequency = channels, noise, pmu, case.frequency
         self._case, self._scan = case, scada.period if scada else None
         self._phasors = Phasors.of(case, channels)
-        self._index = np.array([channel.index for channel in channels], int)
+        self._index = channels.element_index
+        self._of_rotors = [(k, name) for k, name in enumerate(ROTOR) if f"pmu.{name}" in noise.groups]
+        self._held: list[dict[str, Array]] = []
         self._angles = np.flatnonzero(channels.is_angle)
         self._rotor_angles = np.flatnonzero(channels.quantity == "delta")  # the only ones that can pass π
         by_bus = strides(case, pmu, channels)
@@ -103,7 +105,7 @@ class Meter:
         signals = {"voltage": truth.voltage, "freq": truth.frequency}
         network = condition.network(self._case)
         signals["current"] = self._phasors.currents(truth.voltage, truth.current, condition.closed, network)
-        signals |= {name: truth.rotors[..., k] for k, name in enumerate(ROTOR)}
+        signals |= {name: truth.rotors[..., k] for k, name in self._of_rotors}
         if not self._window:
             return signals
         closing = slice(self._frame * self.samples + self.reach - self._sample, None, self.samples)
@@ -147,8 +149,11 @@ class Meter:
 
     def _with_noise(self, values: Array) -> Array:
         measured = values.copy()
-        for source, columns in self._sources:
-            self._noise.add(source.draw(len(values)), columns, values, measured)
+        if self._sources:
+            draws = np.concatenate([source.draw(len(values)) for source, _ in self._sources], axis=1)
+            self._noise.add(
+                draws, np.concatenate([columns for _, columns in self._sources]), values, measured
+            )
         return measured
 
     def _tamper(self, tampers: Sequence[Tamper | Stage], times: Array, readings: Readings) -> None:
@@ -170,9 +175,21 @@ class Meter:
         same = np.isclose(readings.measured[:, columns], honest[:, columns], 0, _UNCHANGED, equal_nan=True)
         readings.corrupted[:, columns] = ~same
 
+    @property
+    def can_hold(self) -> bool:
+        """A forger needs each frame's condition, and a window's samples would fill the memory."""
+        return not (self._window or self.tampering.forgers)
+
+    def hold(self, truth: Snapshots, condition: Condition) -> None:
+        """Leave these samples' frames to the next `measure`. Many frames at once take less time."""
+        self._held.append(self._at_stamps(truth, condition))
+
     def measure(self, truth: Snapshots, condition: Condition) -> Readings | None:
         """The frames that these samples complete, if any. `truth` holds every sample since the last call."""
         signals = self._at_stamps(truth, condition)
+        if held := self._held:
+            self._held = []
+            signals = {name: np.concatenate([part[name] for part in (*held, signals)]) for name in signals}
         frames = self._frame + np.arange(len(signals["voltage"]))
         if not frames.size:
             return None
@@ -188,7 +205,8 @@ class Meter:
             Readings(clean, self._with_noise(sensed), np.zeros(clean.shape, bool)),
             frames / self._pmu.rate,
         )
-        clean[:, self._rotor_angles] = wrap(clean[:, self._rotor_angles])
+        if self._rotor_angles.size:
+            clean[:, self._rotor_angles] = wrap(clean[:, self._rotor_angles])
         scene = Scene(signals["voltage"], signals["current"], self._gains, condition)
         for forger in self.tampering.forgers:
             scene = forger.forge(times, scene)

@@ -65,6 +65,7 @@ class Recorder:
         truth: bool = True,
         signals: Sequence[str] = (),
         transport: bool = False,
+        states: int = N_STATES,
     ) -> None:
         self.case, self.channels, self.estimators = case, channels, tuple(estimators)
         self.count = 0
@@ -76,7 +77,7 @@ class Recorder:
             "signal_name": len(signals),
             "time": frames,
             "generator": len(case.rating),
-            "state": N_STATES,
+            "state": states,
             "bus": len(case.buses),
         }
         self._sizes |= {"channel": len(channels), "estimator": len(estimators)}

@@ -32,12 +32,18 @@ def nine_of(case: Case, unit: int) -> list[Place | None]:
 
 
 class View:
-    """The plant reads its `places`. `names` are those of the signals that fit the `patterns`."""
+    """The plant reads its `places`. `names` are those of the signals that fit the `patterns`.
 
-    def __init__(self, case: Case, patterns: Sequence[str]) -> None:
+    Of the nine states it has the first `states`.
+    """
+
+    def __init__(self, case: Case, patterns: Sequence[str], states: int = N_STATES) -> None:
+        self._states, units = states, range(len(case.rating))
         signals = recorded(case, patterns)
         self._case, self.names, self.signals = case, list(signals), list(signals.values())
-        self.places = [*kept(case, "nine", lambda: [p for unit in range(len(case.rating)) for p in nine_of(case, unit)])]
+        self.places = [
+            *kept(case, ("states", states), lambda: [p for k in units for p in nine_of(case, k)[:states]])
+        ]
         moving = [place for place in self.signals if not place.parameter]
         self.places += [place for place in moving if place.role != TAP_CHANGER]
         # The taps come last among the signals, but for the parameters.
@@ -47,9 +53,11 @@ class View:
 
     def arrays(self, truth: Snapshots, condition: Condition) -> dict[str, Array]:
         """A run's `truth`, and its `signal` if it has any."""
-        frames, end = len(truth.time), len(self._case.rating) * N_STATES
-        arrays = {"truth": truth.signals[:, :end].reshape(frames, -1, N_STATES)}
+        frames, end = len(truth.time), len(self._case.rating) * self._states
+        arrays = {"truth": truth.signals[:, :end].reshape(frames, -1, self._states)}
         if self.names:
             held = np.append(np.abs(condition.network(self._case).tap[self._taps]), self._parameters)
-            arrays["signal"] = np.hstack([truth.signals[:, end : len(self.places)], np.tile(held, (frames, 1))])
+            arrays["signal"] = np.hstack(
+                [truth.signals[:, end : len(self.places)], np.tile(held, (frames, 1))]
+            )
         return arrays

@@ -36,14 +36,14 @@ class Outage(NamedTuple):
 
 
 def kept(case: Equipment, key: Hashable, work: Callable[[], T]) -> T:
-    """What `work` gives, which must follow from the case's units alone. Its like cases share it, so leave it as it is."""
+    """What `work` gives, which must follow from the case's units alone. Cases that are `alike` share it."""
     if key not in case._of_units:
         case._of_units[key] = work()
     return case._of_units[key]
 
 
 def alike(case: Grid, **changes: Any) -> Grid:
-    """With another schedule, or other branches and shunts. It has the same buses and units, and what is `kept` of them."""
+    """With another schedule, or other branches and shunts. It has the same buses and units."""
     other = replace(case, **changes)
     vars(other)["_of_units"] = case._of_units
     return other

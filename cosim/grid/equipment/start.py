@@ -64,9 +64,15 @@ def start_fleet(
     for name in (name for name, parameter in model.parameters.items() if parameter.is_bus):
         buses = measured_buses(case, devices, name)
         phasor = voltage[..., buses]
-        wires |= {f"{name}.bus": np.tile(buses, runs), f"{name}.real": phasor.real, f"{name}.imag": phasor.imag}
+        wires |= {
+            f"{name}.bus": np.tile(buses, runs),
+            f"{name}.real": phasor.real,
+            f"{name}.imag": phasor.imag,
+        }
     titles = [case.titles[device.generator] for device in devices]
-    return Fleet(model, devices * runs, case.frequency, {n: v.ravel() for n, v in wires.items()}, titles * runs)
+    return Fleet(
+        model, devices * runs, case.frequency, {n: v.ravel() for n, v in wires.items()}, titles * runs
+    )
 
 
 def _started(
@@ -77,7 +83,9 @@ def _started(
     for model, group in by_model(sorted(devices, key=lambda device: ALL_ROLES.index(device.role))).items():
         units = np.array([device.generator for device in group])
         with at(case.name, ", "):
-            fleets.append(start_fleet(case, model, group, {n: v[..., units] for n, v in wires.items()}, voltage))
+            fleets.append(
+                start_fleet(case, model, group, {n: v[..., units] for n, v in wires.items()}, voltage)
+            )
         for name in MACHINE_WIRES if model.role == MACHINE else model.diagram.rest_wires:
             fixed = fleets[-1].wire(name).reshape(*runs, -1)
             wires.setdefault(name, np.zeros((*runs, len(case.unit_bus))))[..., units] = fixed
@@ -90,7 +98,9 @@ def _on_generators(case: Equipment, devices: list[Device], voltage: Array, power
     wires = terminal_wires(voltage[..., case.generator_bus], power)
     wires |= {name: np.full(power.shape, value) for name, value in TURBINE.items()}
     wires["has_drive_train"] = np.zeros(power.shape)
-    wires["has_drive_train"][..., [device.generator for device in case.devices if device.role == DRIVE_TRAIN]] = 1
+    wires["has_drive_train"][
+        ..., [device.generator for device in case.devices if device.role == DRIVE_TRAIN]
+    ] = 1
     return _started(case, devices, wires, voltage)
 
 

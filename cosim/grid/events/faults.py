@@ -122,7 +122,7 @@ class Fault(Event):
 
     def _sequels(self, case: Case, time: float, number: int) -> Sequels:
         end, line = time + self.duration, dict[str, Any](line=self.line, circuit=self.circuit)
-        sequels: Sequels = [(end, Clearing(fault=self))]
+        sequels: Sequels = [(end, Clearing.model_construct(fault=self))]
         sequels += [(end, LineTrip(**line))] if self.trip else []
         return sequels + ([(end + self.reclose, LineClose(**line))] if self.reclose else [])
 

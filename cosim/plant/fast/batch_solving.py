@@ -18,6 +18,7 @@ class Networks(NamedTuple):
     maps: Array  # (VALUE or SLOPE, machine and then bus, source, REAL or IMAGINARY)
     present: Array  # (machine, source, REAL or IMAGINARY): the currents' map at this instant
     saliency: Array
+    machines: tuple[float, ...]  # as long as there are machines, so that the loops over them are unrolled
     sensors: Array  # as in `Sparse`, and the same for all runs
     is_salient: bool
     drifting: bool
@@ -56,7 +57,7 @@ def enter_span(net: Networks, lane: int, start: Array, end: Array) -> None:
 @inlined
 def _product(net: Networks, matrix: Array, row: int) -> tuple[Any, Any]:
     """The real and imaginary parts of one row times the sources. Four sums do not wait for each other."""
-    count, source_real, source_imaginary = len(net.saliency), net.source_real, net.source_imaginary
+    count, source_real, source_imaginary = len(net.machines), net.source_real, net.source_imaginary
     g_re = g_im = b_re = b_im = zeros(_A_VECTOR)
     for j in range(count):
         g, b = get(matrix, 2 * (row * count + j) + REAL), get(matrix, 2 * (row * count + j) + IMAGINARY)
@@ -68,17 +69,17 @@ def _product(net: Networks, matrix: Array, row: int) -> tuple[Any, Any]:
 @inlined
 def voltage(net: Networks, bus: int, elapsed: Any) -> tuple[Any, Any]:
     """Of the last solution."""
-    real, imaginary = _product(net, net.maps[VALUE], len(net.saliency) + bus)
+    real, imaginary = _product(net, net.maps[VALUE], len(net.machines) + bus)
     if net.drifting:
-        slopes = _product(net, net.maps[SLOPE], len(net.saliency) + bus)
+        slopes = _product(net, net.maps[SLOPE], len(net.machines) + bus)
         return real + elapsed * slopes[0], imaginary + elapsed * slopes[1]
     return real, imaginary
 
 
 @inlined
-def _eliminate(system: Array) -> None:
+def _eliminate(system: Array, count: int) -> None:
     """Gauss's method, two columns at a time. The solution takes the place of the right-hand side."""
-    count, width = system.shape[:2]
+    width = count + 1
     for k in range(0, count, 2):
         upper, lower = k * width, (k + 1) * width
         first = 1.0 / get(system, upper + k)
@@ -110,7 +111,7 @@ def _eliminate(system: Array) -> None:
 def _add_saliency(net: Networks) -> None:
     """Find each Iq, and add (Xq - Xd)·Iq to the d part of its source."""
     sin, cos, e_re, e_im = net.sin, net.cos, net.source_real, net.source_imaginary
-    currents, saliency, system, count = net.present, net.saliency, net.system, len(net.saliency)
+    currents, saliency, system, count = net.present, net.saliency, net.system, len(net.machines)
     for i in range(count):
         s, c, row = get(sin, i), get(cos, i), i * (count + 1)
         of_real = of_imaginary = zeros(_A_VECTOR)
@@ -121,7 +122,7 @@ def _add_saliency(net: Networks) -> None:
             put(system, row + j, (v * get(cos, j) - u * get(sin, j)) * get(saliency, j))
         put(system, row + i, get(system, row + i) + 1.0)
         put(system, row + count, of_real + of_imaginary)
-    _eliminate(system)
+    _eliminate(system, count)
     for k in range(count):
         added = get(saliency, k) * get(system, k * (count + 1) + count)
         put(e_re, k, get(e_re, k) + added * get(sin, k))
@@ -134,7 +135,7 @@ def find_sources(net: Networks, board: Array, elapsed: Any) -> None:
     sin, cos, e_re, e_im = net.sin, net.cos, net.source_real, net.source_imaginary
     for k in range(net.drifting * net.present.size // LANES):
         put(net.present, k, get(net.maps[VALUE], k) + elapsed * get(net.maps[SLOPE], k))
-    for k in range(len(net.saliency)):
+    for k in range(len(net.machines)):
         s, c = sin_cos(get(board, k * N_WIRES + DELTA))
         e_d, e_q = get(board, k * N_WIRES + E_D), get(board, k * N_WIRES + E_Q)
         put(sin, k, s)
@@ -154,7 +155,7 @@ def current(net: Networks, machine: int) -> tuple[Any, Any]:
 @leaf
 def solve(net: Networks, board: Array, elapsed: Any) -> None:
     find_sources(net, board, elapsed)
-    for k in range(len(net.saliency)):
+    for k in range(len(net.machines)):
         (real, imaginary), sin, cos = current(net, k), get(net.sin, k), get(net.cos, k)
         put(board, k * N_WIRES + I_D, real * sin - imaginary * cos)
         put(board, k * N_WIRES + I_Q, real * cos + imaginary * sin)

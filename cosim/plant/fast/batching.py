@@ -62,6 +62,7 @@ def take_together(legs: Sequence[Leg]) -> None:
         in_lanes,
         aligned(count, count, 2, LANES) if first.clock.drifting else in_lanes[VALUE, :count],
         _in_lanes([leg.saliency for leg in lanes]),
+        (0.0,) * count,
         first.layout.sensors,
         first.layout.is_salient,
         first.clock.drifting,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -32,7 +33,6 @@ _CONTROL_REACH = 1.5
 _FLUX_REACH = 2.0  # a machine's is reckoned on a short-circuited bus, which is the worst case
 _SWING_REACH = 0.5
 _SHUNT_REACH = 0.5  # a compensator's loop rings, and crosses its whole range within a few steps
-_WIRE_NAMES = [wire(name).name for name in WIRES]
 
 GROUP = np.dtype(
     [
@@ -133,54 +133,69 @@ def _grouped(case: Case, longest_step: float, all_together: bool) -> tuple[float
     return step, groups + [_Group(injector_kernel(bank.models), bank, np.arange(len(bank))) for bank in banks]
 
 
-def _board_and_stators(case: Case) -> tuple[Array, Array]:
-    """By unit: its wires at rest, and its Ra, Xd and Xq. An injector's frame is the network's."""
-    board, stator = np.zeros((case.injecting, N_WIRES)), np.zeros((len(case.rating), 3))
-    board[:, WIRES.index("delta")], board[:, WIRES.index("speed")] = np.pi / 2, 1.0
-    stator[:, 1:] = case.machines["xd1"][:, None]
-    for fleet in (fleet for fleet in case.initial.fleets if fleet.model.role == MACHINE):
-        known = {column: fleet.values[name] for column, name in enumerate(_WIRE_NAMES) if name in fleet.values}
-        board[fleet.units[:, None], list(known)] = np.array(list(known.values())).T
-        stator[fleet.units] = np.array([fleet.wire(name) for name in ("ra", "x_d", "x_q")]).T
+def _board_and_stators(case: Case, machines: list[Fleet], runs: int) -> tuple[Array, Array]:
+    """By run and unit: its wires at rest, and its Ra, Xd and Xq. An injector's frame is the network's."""
+    board, stator = np.zeros((runs, case.injecting, N_WIRES)), np.zeros((runs, len(case.rating), 3))
+    board[..., WIRES.index("delta")], board[..., WIRES.index("speed")] = np.pi / 2, 1.0
+    stator[..., 1:] = case.machines["xd1"][:, None]
+    for fleet in machines:
+        run = np.arange(runs).repeat(len(fleet) // runs)
+        for name in (name for name in WIRES if wire(name).name in fleet.values):
+            board[run, fleet.units, WIRES.index(name)] = fleet.wire(name)
+        stator[run, fleet.units] = np.array([fleet.wire(name) for name in ("ra", "x_d", "x_q")]).T
     return board, stator
 
 
 class Layout:
     """`rest` holds every state and then the board, which has a row of wires for each unit.
 
-    With `all_together`, no control takes shorter steps of its own.
+    The groups' fleets may hold the devices of several `runs`. It is laid out for them all, and `of_run` picks one.
     """
 
-    def __init__(self, case: Case, longest_step: float, all_together: bool) -> None:
-        self.step, self._groups = _grouped(case, longest_step, all_together)
+    rest: Array
+    stator: Array
+    is_salient: bool
+
+    def __init__(self, case: Case, step: float, groups: list[_Group], runs: int = 1) -> None:
+        self.step, self._groups = step, groups
         rows, constants, units, states, owners = [], list[Array](), list[Array](), [], []
         sensors, self.states = [np.zeros((0, 2), int)], 0
-        for kernel, members, chosen, substeps in self._groups:
+        for kernel, members, chosen, substeps in groups:
             own, names, first = members.units[chosen], members.state_names, self.states
             self.states += len(own) * len(names)
-            places = sum(map(len, constants)), first, self.states, sum(map(len, units))
+            places = sum(part.shape[1] for part in constants), first, self.states, sum(map(len, units))
             rows.append((kernel.address, len(own), *places, substeps))
-            constants.append(kernel.split.constants(members.values, len(members)).T[chosen].ravel())
+            in_all = np.arange(len(members)).reshape(runs, -1)[:, chosen]
+            constants.append(kernel.split.constants(members.values, len(members)).T[in_all].reshape(runs, -1))
             units.append(own.astype(np.int64))
-            states.append(members.states[chosen].ravel())
+            states.append(members.states[in_all].reshape(runs, -1))
             owners.append(np.repeat(own, len(names)))
             for node, column in kernel.sensors.items():
                 sensors.append(
                     np.column_stack([own * N_WIRES + column, sensed_buses(members.values, node)[chosen]])
                 )
         self.state_unit, self.sensors = np.concatenate(owners), np.concatenate(sensors).astype(np.uint32)
-        board, self.stator = _board_and_stators(case)
-        self.is_salient = bool((self.stator[:, 1] != self.stator[:, 2]).any())
-        self.rest = np.concatenate([*states, board.ravel()])
+        machines = [
+            g.members for g in groups if isinstance(g.members, Fleet) and g.members.model.role == MACHINE
+        ]
+        board, stator = _board_and_stators(case, machines, runs)
+        self._by_run = np.hstack(constants), np.hstack([*states, board.reshape(runs, -1)]), stator
         self.devices = Devices(
             np.array(rows, GROUP),
-            sum(isinstance(g.members, Fleet) and g.members.model.role == MACHINE for g in self._groups),
-            np.concatenate(constants),
+            len(machines),
+            np.zeros(0),
             np.concatenate(units),
             len(rows) - len(case.initial.injectors),
             np.zeros(0, WAVE),
             self.states,
         )
+
+    def of_run(self, run: int) -> Layout:
+        own = copy.copy(self)
+        constants, own.rest, own.stator = (values[run].copy() for values in self._by_run)
+        own.devices = self.devices._replace(constants=constants)
+        own.is_salient = bool((own.stator[:, 1] != own.stator[:, 2]).any())
+        return own
 
     @cached_property
     def shape(self) -> tuple[bytes, bytes]:
@@ -192,7 +207,9 @@ class Layout:
         """By unit and role, with the roles and names of the states from there on."""
         return {
             (unit, role): (first + k * len(members.state_names), members.state_names)
-            for (_, members, chosen, _), first in zip(self._groups, self.devices.groups["first_state"].tolist(), strict=True)
+            for (_, members, chosen, _), first in zip(
+                self._groups, self.devices.groups["first_state"].tolist(), strict=True
+            )
             for k, unit in enumerate(members.units[chosen].tolist())
             for role in {role for role, _ in members.state_names}
         }
@@ -222,7 +239,28 @@ class Layout:
         return self.states + place.unit * N_WIRES + column
 
 
+@lru_cache(maxsize=1)
+def _layouts_of(_machines: Fleet) -> dict[object, Layout]:
+    """Of the runs that were started together with these, by their step and their groups."""
+    return {}
+
+
 @lru_cache(maxsize=8)
 def layout_of(case: Case, longest_step: float, all_together: bool = False) -> Layout:
-    """It holds addresses, which are good only in this process. So a plant leaves it out of its pickle."""
-    return Layout(case, longest_step, all_together)
+    """With `all_together`, no control takes shorter steps of its own.
+
+    It holds addresses, which are good only in this process. So a plant leaves it out of its pickle.
+    """
+    step, groups = _grouped(case, longest_step, all_together)
+    parts = [
+        group.members.part_of
+        for group in groups
+        if isinstance(group.members, Fleet) and group.members.part_of
+    ]
+    if len(parts) < len(groups):
+        return Layout(case, step, groups).of_run(0)
+    (whole, run), key = parts[0], (step, *((group.chosen.tobytes(), group.substeps) for group in groups))
+    if key not in (known := _layouts_of(whole)):
+        wholes = [group._replace(members=own) for group, (own, _) in zip(groups, parts, strict=True)]
+        known[key] = Layout(case, step, wholes, len(whole) // len(groups[0].members))
+    return known[key].of_run(run)

@@ -133,8 +133,11 @@ class ReducedNetwork:
 
     def between(self, knot: int, start: Array, end: Array, drifting: bool) -> Forms:
         """For the time from this knot of the loads' drift to the next."""
-        first = self._last if knot == self._knot + 1 else self.reduction.maps(start)
-        self._last: tuple[Array, Array] = self.reduction.maps(end) if drifting else first
+        if drifting:
+            first = self._last if knot == self._knot + 1 else self.reduction.maps(start)
+            self._last: tuple[Array, Array] = self.reduction.maps(end)
+        else:
+            first = self._last = self.reduction.steady_maps
         self._knot, count = knot, len(self._saliency)
         width = padded(count)
         currents, voltages = (_affine(*ends, width) for ends in zip(first, self._last, strict=True))

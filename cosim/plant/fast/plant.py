@@ -48,7 +48,9 @@ class FastPlant:
         self._case, self._longest_step, self.notes = case, LONGEST_STEP, tuple[str, ...]()
         self.block = min(512, max(_BLOCK_CELLS // len(case.buses), 16))
         layout = self._layout
-        self._reading, self._scale, self._owner = kept(case, (layout.shape, *places), lambda: _read_at(layout, places))
+        self._reading, self._scale, self._owner = kept(
+            case, (layout.shape, *places), lambda: _read_at(layout, places)
+        )
         self._is_small = (
             len(case.rating) <= network.MOST_DENSE_MACHINES and len(case.buses) <= network.MOST_DENSE_BUSES
         )
@@ -171,7 +173,7 @@ class FastPlant:
         if drifting:
             maps = own.reduction.maps_at(self._drift.multiples(knot, knot_at(times[-1]) + 1))
         else:
-            maps = np.ascontiguousarray(np.concatenate(own.reduction.maps()))[None]
+            maps = np.ascontiguousarray(np.concatenate(own.reduction.steady_maps))[None]
 
         def done(frames: Frames, values: Array) -> None:
             self._ahead, self._values[:], self._voltage = frames, values, frames.voltage[-1].copy()
@@ -217,13 +219,15 @@ class FastPlant:
         read, current, voltage, deviation = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         )
-        if not (sound := np.isfinite(read.sum(axis=1))).all():
-            self._failure = f"the fast engine's states overflowed before {times[sound.argmin()]:.3f} s."
-            if not sound[0]:
+        sound = len(read)
+        if not np.isfinite(read).all():
+            sound = int(np.isfinite(read).all(axis=1).argmin())
+            self._failure = f"the fast engine's states overflowed before {times[sound]:.3f} s."
+            if not sound:
                 raise ComputationError(self._failure)
         if self._case.is_inverter.any():  # one that is tripped still works out a current
             current = current * self._condition.online
-        snapshots = Snapshots.of(
-            times[: len(read)], read * self._shown, current, voltage, self._case.frequency + deviation
-        )
-        return snapshots if sound.all() else snapshots[: int(sound.argmin())]
+        read *= self._shown
+        deviation += self._case.frequency
+        snapshots = Snapshots.of(times[: len(read)], read, current, voltage, deviation)
+        return snapshots if sound == len(read) else snapshots[:sound]
