@@ -49,6 +49,8 @@ class Constants(NamedTuple):
     chance: float = 8.0  # the squared trend that chance accounts for
     noise_gain: float = 0.15  # of the corrections' variance, for each unit beyond that
     unknown_input: float = 5.0  # the noise of an unknown input, over the most that can be learnt so
+    ceiling: float = 3.0  # pu: how far any exciter's Efd may be from the model's in a fault
+    deep_dip: float = 0.2  # pu of voltage, at which half of that is allowed for
     # Learning the parameters.
     least_swing: float = 15.0  # standard deviations of the current's noise; below it they are left alone
     evidence: float = 0.5  # the weight of a frame in a full swing; linearising overstates what it shows
