@@ -11,7 +11,7 @@ from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.filters.sequential import dot, times
 from cosim.estimation.models.machine import LOST
-from cosim.estimation.models.slots import DELTA, EFD, P_REF, REPORTED, TURBINE, V_REF
+from cosim.estimation.models.slots import DELTA, EFD, OMEGA, P_REF, REPORTED, TURBINE, V_REF
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
@@ -201,6 +201,11 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
     # What it has taken for a wrong Xq may be another error of the model.
     bent = out.strain[k] + (abs(best.centre[machine.xq]) if machine.xq >= 0 else 0.0)
     out.variance[k, DELTA] += (_ANGLE_BY_STRAIN * bent) ** 2 + machine.transformer_std**2
+    # A wrong X'q makes δ seem to swing with the current, and an unknown Tm can always account for that.
+    doubt = out.strain[k] + s.constants.mismatch * (s.modes[banks.tracks[k, 0].mode].kind == UNKNOWN_TM)
+    swinging = (doubt * machine.reactances[1]) ** 2 * banks.tracks[k, 0].swing / 2
+    out.variance[k, DELTA] += swinging
+    out.variance[k, OMEGA] += swinging * (s.constants.swing_frequency / machine.rated_speed) ** 2
     # What E'q has taken up is an error of Efd.
     out.variance[k, EFD] += (machine.field_time * banks.tracks[k, 0].unexplained[0]) ** 2
     copy(out.unexplained[k], banks.tracks[k, 0].unexplained)

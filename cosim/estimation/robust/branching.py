@@ -159,6 +159,7 @@ def _penalty_now(s: Setting, k: int, track: Any, h: Hypothesis, old: Any, new: A
         penalty += c.event_penalty * machine.event
     if is_new and new.kind == DRIFTING and track.worst_trend < c.chance:
         return math.inf
+    penalty += c.drift_penalty * (new.kind == DRIFTING)
     for row in range(4):
         is_blamed = new.outlier[row] or (is_new and new.wrong[row])
         if is_blamed and math.isnan(machine.value[row]) and not (new.outlier[row] and old.outlier[row]):

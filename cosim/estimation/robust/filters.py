@@ -60,6 +60,7 @@ class Filters:
         machines["parameters"], machines["xq"] = self.parameters.counts, self.parameters.xq
         machines["own_parameters"] = self.parameters.of_machines
         machines["rating"], machines["field_time"] = units.machines["rating"], units.machines["Td10"]
+        machines["rated_speed"] = 2 * np.pi * setup.case.frequency
         machines["usual_voltage"] = np.abs(units.case_terminals[0])
         machines["theta_std"] = np.clip(setup.parameter_std, LEAST_THETA_STD, 1.5 * WIDEST_THETA_STD)
         machines["transformer_std"] = _TRANSFORMER_ANGLE * (

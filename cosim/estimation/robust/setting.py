@@ -37,6 +37,7 @@ class Constants(NamedTuple):
     idle_penalty: float = 0.3  # in each frame, for an error that is no larger than the noise
     parity_weight: float = 0.1  # the share of the network's log odds that counts again in each frame
     drift_rate: float = 0.05  # of a drifting error, a second
+    drift_penalty: float = 0.15  # in each frame; a change of set-point fits a drift well, and is commoner
     # The tests.
     freedom: float = (
         12.0  # of the Student's t that modes are judged by, since the noise is known only roughly
@@ -78,7 +79,14 @@ MACHINE = np.dtype(
         ("hypotheses", np.int64),
         *(
             (name, float)
-            for name in ("rating", "usual_voltage", "field_time", "theta_std", "transformer_std")
+            for name in (
+                "rating",
+                "rated_speed",
+                "usual_voltage",
+                "field_time",
+                "theta_std",
+                "transformer_std",
+            )
         ),
         ("reactances", float, 2),  # X'd and X'q
         # This frame's samples, by channel.
