@@ -55,6 +55,20 @@ def test_a_voltage_that_drifts_is_no_wrong_line_and_what_was_followed_of_it_is_u
     assert np.median(omega) < 1.5 and delta.max() < 2.5
 
 
+def test_a_faster_exciter_in_a_fault_is_not_taken_for_a_change_of_speed():
+    def spoil(trial):
+        unforeseen.static_exciters(trial)
+        unforeseen.m_class(trial)
+
+    trials = [unforeseen.until_whole("ieee9", seed, spoil) for seed in range(6)]
+    assert np.mean([own.scores({})["omega"] / own.scores(LOOSE_UKF)["omega"] for own in trials]) < 1.2
+
+
+def test_the_band_holds_where_dampers_pass_for_an_unknown_torque():
+    trial = unforeseen.drawn("ieee9", 7066)
+    assert "unknown_dampers" in trial.names and trial.scores({})["held unwarned"] > 0.7
+
+
 def test_an_open_line_is_named_and_no_sensor_is_blamed():
     opened = {"line15-16.x_pu": 1000.0, "line15-16.b_total_pu": 0.0}
     told = {"overrides": {"line15-16.x_pu": 0.0094, "line15-16.b_total_pu": 0.171}}
