@@ -65,16 +65,20 @@ def calibrate(
         list[Path] | None, typer.Option(help="A recording that only checks the result.")
     ] = None,
     fit: Annotated[
-        list[str] | None, typer.Option(help=f"Fit just these, still doubting the rest. {_NAMES}")
+        list[str] | None,
+        typer.Option(help=f"Fit only these, while allowing that the others may be wrong. {_NAMES}"),
     ] = None,
     fix: Annotated[list[str] | None, typer.Option(help=f"These are known. {_NAMES}")] = None,
     validate: Annotated[bool, typer.Option("--validate", help="Only compare the model as it is.")] = False,
     parameter_std: Annotated[
         float | None,
-        typer.Option(help="How far the given values are doubted.", show_default="0.2; more if typical"),
+        typer.Option(
+            help="The prior standard deviation of each given value, as a share of it.",
+            show_default="0.2; more if typical",
+        ),
     ] = None,
     start: Annotated[float | None, typer.Option(help="Use the recordings from this second on.")] = None,
-    end: Annotated[float | None, typer.Option(help="And up to this one.")] = None,
+    end: Annotated[float | None, typer.Option(help="Use the recording up to this time, in seconds.")] = None,
     mapping: options.MappingFile = None,
     high_side: options.HighSide = False,
     overrides: options.OverridesFile = None,

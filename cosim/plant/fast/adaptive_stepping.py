@@ -1,7 +1,7 @@
 """Steps that follow an error tolerance: Kutta's 3/8 rule, with an embedded formula of order 3.
 
-The pair is from Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4. The classical
-method's own pair compares two slopes at the same instant, and so misses a limit that is met within a step.
+That formula has the weights 1/12, 1/2, 1/4, 0 and 1/6, of which the last is for the slope at the step's end. The
+classical method's pair compares two slopes at the same instant, and so misses a limit that is met within a step.
 
 The steps run ahead of the frames and take no notice of them. A frame's states are on Hermite's cubic through the ends
 of its step, and the network is then solved for those states.
