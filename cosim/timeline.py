@@ -39,6 +39,7 @@ class Timeline:
         self._queue: list[_Entry] = []
         self._count = 0
         self._news: list[Change] = []
+        self._rehearsed: dict[int, tuple[Condition, Condition]] = {}  # before and after, by order in the queue
         places = {}
         for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at or 0.0):
             places[self._count + 1] = place = f"events[{index}]"
@@ -61,7 +62,7 @@ class Timeline:
                 ):
                     state = "closed" if isinstance(event, LineClose) else "open"
                     raise InputError(f"line: {event.line} is already {state} at {event.at:g} s.")
-            condition = changed
+            self._rehearsed[entry.order], condition = (condition, changed), changed
 
     def check(self, event: Event, time: float, condition: Condition) -> None:
         self.notes += rules.check(event, self._case, condition, time, self._end)
@@ -87,7 +88,8 @@ class Timeline:
         while self.next_time <= now + SAME_INSTANT:
             entry = heapq.heappop(self._queue)
             event, before = entry.event, self.condition
-            self.condition = after(event, self._case, before)
+            expected, changed = self._rehearsed.pop(entry.order, (None, before))
+            self.condition = changed if expected is before else after(event, self._case, before)
             if entry.announced:
                 self._known = (
                     self.condition if self._known is before else after(event, self._case, self._known)

@@ -2,82 +2,66 @@
 
 from __future__ import annotations
 
-import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
-from itertools import chain
-from typing import Generic, NamedTuple, TypeVar
+from typing import TypeVar
 
 from cosim.common.vectors import LANES
 from cosim.errors import ComputationError, InputError
 from cosim.loop import Loop
-from cosim.plant.fast.batching import Leg, take_together
+from cosim.plant.fast.batching import MOST_KNOTS, Leg, take_together
+from cosim.plant.fast.network import MOST_DENSE_BUSES, MOST_DENSE_MACHINES
+from cosim.plant.ambient import KNOT_SPACING
 
 Tag = TypeVar("Tag")
-Ended = tuple[Tag, Loop | None, Exception | None]
+_Waiting = tuple[Tag, Loop, Leg]
 _FEWEST_FRAMES = 16  # in a leg that is worth a lane
-_LONGEST_WAIT = 4 * LANES  # runs
+_ROOM, _MOST_BATCHES = 2**28, 8  # bytes, for the runs that are under way
+_ALIKE = 4  # the most that legs of one round differ in length by, as a factor
 
 
-class _Run(NamedTuple, Generic[Tag]):
-    number: int
-    tag: Tag
-    loop: Loop
+def runs_at_once(example: Loop) -> int:
+    """How many such runs to finish together. Only those of a small grid on the fast engine gain from company."""
+    buses, units, scenario = len(example.case.buses), len(example.case.rating), example.scenario
+    if scenario.engine != "fast" or scenario.tolerance or buses > MOST_DENSE_BUSES or units > MOST_DENSE_MACHINES:
+        return 1
+    maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
+    batches = int(_ROOM / (2 * example.recorder.size + maps) / LANES)
+    return LANES * min(batches, 1 if scenario.estimators else _MOST_BATCHES) or LANES // 2
 
 
-class _Queues(Generic[Tag]):
-    """Runs that wait for a batch, by the shape of their next leg and its rough length."""
-
-    def __init__(self) -> None:
-        self._waiting = defaultdict[object, list[tuple[_Run[Tag], Leg]]](list)
-
-    def add(self, run: _Run[Tag], leg: Leg) -> None:
-        self._waiting[leg.shape, round(math.log(len(leg.times), 4))].append((run, leg))
-
-    def take(self, overdue: int) -> list[tuple[_Run[Tag], Leg]]:
-        """A full batch. Failing that, of those that hold a run up to this number, the one with the shortest legs."""
-        full = [key for key, queue in self._waiting.items() if len(queue) >= LANES]
-        late = [key for key, queue in self._waiting.items() if any(run.number <= overdue for run, _ in queue)]
-        if not (full or late):
-            return []
-        queue = self._waiting.pop(
-            key := min(full or late, key=lambda own: len(self._waiting[own][0][1].times))
-        )
-        if queue[LANES:]:
-            self._waiting[key] = queue[LANES:]
-        return queue[:LANES]
+def _next_leg(loop: Loop) -> Leg | None:
+    """Go on alone until there is one, or to the end."""
+    while not loop.ending:
+        if leg := loop.next_leg(_FEWEST_FRAMES):
+            return leg
+        loop.turn(may_hold=True)
+    return None
 
 
-def _go_on(runs: deque[_Run[Tag]], queues: _Queues[Tag]) -> Iterator[Ended[Tag]]:
-    """They take turns, until each has ended or waits for a batch."""
-    while runs:
-        _, tag, loop = run = runs.popleft()
-        failure = None
+def _next_round(waiting: list[_Waiting[Tag]]) -> deque[list[_Waiting[Tag]]]:
+    """Take the shortest legs out, as batches. One lasts as long as its longest leg, so they are cut in order."""
+    waiting.sort(key=lambda run: -len(run[2].times))
+    by_shape, longest = defaultdict(list), _ALIKE * len(waiting[-1][2].times)
+    while waiting and len(waiting[-1][2].times) <= longest:
+        by_shape[waiting[-1][2].shape].append(waiting.pop())
+    return deque(own[max(end - LANES, 0) : end] for own in by_shape.values() for end in range(len(own), 0, -LANES))
+
+
+def finish_all(loops: Iterable[tuple[Tag, Loop]]) -> Iterator[tuple[Tag, Loop, Exception | None]]:
+    """Each as it ends, with the error that ended it, if any. They may all be under way at once."""
+    moving, waiting, batches = deque(loops), list[_Waiting[Tag]](), deque[list[_Waiting[Tag]]]()
+    while moving or waiting or batches:
+        if not moving:
+            batches = batches or _next_round(waiting)
+            take_together([leg for *_, leg in batches[0]])
+            moving.extend(run[:2] for run in batches.popleft())
+        (tag, loop), leg, failure = moving.popleft(), None, None
         try:
-            if leg := loop.next_leg(_FEWEST_FRAMES):
-                queues.add(run, leg)
-                continue
-            loop.turn(may_hold=True)
+            leg = _next_leg(loop)
         except (InputError, ComputationError) as error:
             failure = error
-        if failure or loop.ending:
-            yield tag, loop, failure
+        if leg:
+            waiting.append((tag, loop, leg))
         else:
-            runs.append(run)
-
-
-def finish_all(loops: Iterable[tuple[Tag, Loop | None]]) -> Iterator[Ended[Tag]]:
-    """Each as it ends, with the error that ended it, if any. None is one that could not be set up.
-
-    No run waits for more than a few later ones, so a caller can put them back in order.
-    """
-    queues = _Queues[Tag]()
-    for number, entry in enumerate(chain(loops, [None])):
-        if entry and entry[1]:
-            yield from _go_on(deque([_Run(number, entry[0], entry[1])]), queues)
-        elif entry:
-            yield entry[0], None, None
-        while batch := queues.take(number - _LONGEST_WAIT if entry else number):
-            take_together([leg for _, leg in batch])
-            runs, batch = deque(run for run, _ in batch), []
-            yield from _go_on(runs, queues)
+            yield tag, loop, failure

@@ -17,6 +17,7 @@ from cosim.common.staging import staged
 from cosim.devices.library import forget_modules, listed
 from cosim.errors import InputError
 from cosim.experiments import jobs, resuming
+from cosim.experiments.batches import runs_at_once
 from cosim.experiments.card import write_card
 from cosim.experiments.folder import (
     DIGEST_VERSION,
@@ -34,6 +35,7 @@ from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler
 from cosim.experiments.shards import Job, make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
+from cosim.experiments.workers import seldom_collecting
 from cosim.loop import Loop
 from cosim.scenario import CASE_KEYS, Scenario, as_in, frame_count, merged
 
@@ -106,6 +108,7 @@ def plan(spec: Spec, models: Sequence[str | Path] = (), code: Code | None = None
         tuple(str(Path(file).resolve()) for file in listed(models)),
         trial.recorder.signals,
         code,
+        runs_at_once(trial),
     )
     if (size := bytes_a_run(job) * len(spec._runs(0))) > MAX_SHARD_BYTES:
         raise InputError(
@@ -176,7 +179,7 @@ def build(
     jobs.check_workers(workers, scheduler)
     work, provenance = partial(make_shard, job), Provenance(job.sampler, job.models, job.code)
     shards = jobs.Shards(spec, shard_paths(folder, spec), work, provenance, workers, scheduler, progress)
-    with jobs.locked(folder / MANIFEST, "dataset"):
+    with jobs.locked(folder / MANIFEST, "dataset"), seldom_collecting():
         _claim(folder, job, shards)
         cause, stored = _fill(folder, shards), Stored(folder)
         index = stored.index()

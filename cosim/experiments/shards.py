@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
@@ -42,7 +41,7 @@ _FRAME_LABELS = {
     "event": (("time",), "1", "the event in force"),
 }
 _TYPES = {"valid": bool, "corrupted": bool, "flagged": bool, "event": np.int8}
-_MOST_BUSES_AHEAD = 5000  # in all the cases that are started together
+_MOST_DRAWN_AHEAD = 2 * LANES  # by a balance, which may turn out not to need them
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +55,7 @@ class Job:
     models: tuple[str, ...] = ()
     signals: tuple[str, ...] = ()
     code: Code = field(default_factory=dict)
+    at_once: int = 1  # runs that may be under way
 
     def variables(self) -> dict[str, tuple[tuple[str, ...], str, str]]:
         estimated = [name for name, (dimensions, *_) in VARIABLES.items() if "estimator" in dimensions]
@@ -118,15 +118,15 @@ class _Run:
     scenario: Scenario = field(init=False)
     case: Case = field(init=False)
     loop: Loop | None = None
-    has_ended: bool = False
+    has_failed: bool = False
 
     def fail(self, error: Exception) -> None:
         self.row |= {"outcome": "failed", "reason": str(error)}
-        self.loop, self.has_ended = None, True
+        self.loop, self.has_failed = None, True
 
     def attempt(self, stage: Callable[[Job, _Run], object], job: Job) -> None:
         try:
-            if not self.has_ended:
+            if not self.has_failed:
                 stage(job, self)
         except (InputError, ComputationError) as error:
             self.fail(error)
@@ -170,12 +170,25 @@ def _started(job: Job, draws: Iterable[int]) -> list[_Run]:
     """Each stage is done for all of them before the next, which is faster: its code stays in the processor's cache."""
     column = job.sampler.spec._column("draw") if job.sampler.spec.balance else "run"
     runs = [_Run(draw, {"class": job.sampler.kind(draw)[0].name, column: draw}) for draw in draws]
-    for stage in (_draw, _validate, _build_case, _solve):
+    for stage in (_draw, _validate, _build_case, _solve, _set_up):
+        if stage is _set_up:
+            start_together(run.case.initial for run in runs if not run.has_failed)
         for run in runs:
             interrupts.check()
             run.attempt(stage, job)
-    start_together(run.case.initial for run in runs if not run.has_ended)
     return runs
+
+
+def _ended(job: Job, runs: list[_Run]) -> Iterator[_Run]:
+    """Each as soon as it has ended, and has its labels."""
+    yield from [run for run in runs if not run.loop]
+    for run, loop, failure in finish_all((run, run.loop) for run in runs if run.loop):
+        if failure:
+            run.fail(failure)
+        else:
+            further = {job.sampler.spec._column(name): value for name, value in further_labels(loop).items()}
+            run.row |= first_labels(loop) | further
+        yield run
 
 
 def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, bytes]:
@@ -200,26 +213,19 @@ def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, b
     return chunks
 
 
-def _made(job: Job, draws: Iterable[int], ahead: int) -> Iterator[tuple[Row, Loop | None]]:
-    """Each run's row, and the run unless it failed. They come in order, and `ahead` are drawn at a time."""
-    spec, pending, draws = job.sampler.spec, deque[_Run](), iter(draws)
+def _as_drawn(job: Job, shard: int, blank: dict[str, Array]) -> list[tuple[Row, dict[str, bytes]]]:
+    draws, made = job.sampler.spec._runs(shard), {}
+    for first in range(0, len(draws), job.at_once):
+        for run in _ended(job, _started(job, draws[first : first + job.at_once])):
+            made[run.draw], run.loop = (run.row, _chunks(job, run.loop, blank)), None
+    return [made[draw] for draw in draws]
 
-    def loops() -> Iterator[tuple[_Run, Loop | None]]:
-        while runs := deque(_started(job, islice(draws, ahead))):
-            while runs:
-                pending.append(run := runs.popleft())
-                run.attempt(_set_up, job)
-                yield run, run.loop
 
-    for run, loop, failure in finish_all(loops()):
-        if failure:
-            run.fail(failure)
-        elif loop:
-            run.row |= first_labels(loop) | {spec._column(k): v for k, v in further_labels(loop).items()}
-        run.has_ended = True
-        while pending and pending[0].has_ended:
-            run = pending.popleft()
-            yield run.row, run.loop
+def _in_order(job: Job, draws: Iterator[int]) -> Iterator[tuple[Row, Loop | None]]:
+    while runs := _started(job, islice(draws, min(job.at_once, _MOST_DRAWN_AHEAD))):
+        list(_ended(job, runs))
+        yield from ((run.row, run.loop) for run in runs)
+        runs.clear()
 
 
 def _balanced(
@@ -228,7 +234,7 @@ def _balanced(
     """A shard that falls short is filled up with the first runs that it had no room for."""
     size, quota = len(job.sampler.spec._runs(shard)), Quota(job.sampler.spec, shard)
     kept, spare = dict[int, tuple[Row, dict[str, bytes]]](), list[tuple[Row, dict[str, bytes]]]()
-    for row, loop in _made(job, quota.numbers(), LANES):
+    for row, loop in _in_order(job, quota.numbers()):
         if (slot := quota.offer(row)) is not None:
             kept[slot] = row, _chunks(job, loop, blank)
         elif len(kept) + len(spare) < size:
@@ -245,10 +251,7 @@ def make_shard(job: Job, shard: int) -> bytes:
         if job.sampler.spec.balance:
             made, tally = _balanced(job, shard, blank)
         else:
-            made = [
-                (row, _chunks(job, loop, blank))
-                for row, loop in _made(job, runs, max(_MOST_BUSES_AHEAD // len(job.sampler.case.buses), 1))
-            ]
+            made = _as_drawn(job, shard, blank)
     rows = [{"run": run} | row | {"shard": shard} for run, (row, _) in zip(runs, made, strict=True)]
     variables: Variables = {
         name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})

@@ -43,7 +43,8 @@ def seldom_collecting() -> Iterator[None]:
     try:
         yield
     finally:
-        gc.set_threshold(*usual)
+        if usual[0] < _OBJECTS_A_COLLECTION:  # or another thread raised it, and will put it back
+            gc.set_threshold(*usual)
 
 
 @lru_cache(maxsize=1)

@@ -164,6 +164,11 @@ class Recorder:
         return self._arrays[name]
 
     @property
+    def size(self) -> int:
+        """In bytes, once it is full."""
+        return sum(array.nbytes for array in self._arrays.values())
+
+    @property
     def time(self) -> Array:
         return self._time[: self.count]
 

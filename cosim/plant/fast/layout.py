@@ -117,11 +117,11 @@ def _grouped(case: Case, longest_step: float, all_together: bool) -> tuple[float
     """The grid's step, and the groups in the order in which they are worked out."""
     fleets = sorted(case.initial.fleets, key=lambda fleet: list(KINDS).index(fleet.model.role))
     steps = {fleet: _longest_steps(case, fleet, longest_step) for fleet in fleets}
-    banks = case.initial.injectors
-    with_the_grid = [steps[fleet].min() for fleet in fleets if all_together or fleet.model.role == MACHINE]
+    banks, least = case.initial.injectors, {fleet: min(own.tolist()) for fleet, own in steps.items()}
+    with_the_grid = [least[fleet] for fleet in fleets if all_together or fleet.model.role == MACHINE]
     step, groups = min(longest_step, *with_the_grid, *(_injectors_step(case, bank) for bank in banks)), []
     for fleet, own in steps.items():
-        if own.min() >= step:
+        if least[fleet] >= step:
             groups.append(_Group(kernel_of(fleet.model), fleet, np.arange(len(fleet))))
             continue
         # Powers of two keep the groups few.
