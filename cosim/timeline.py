@@ -39,7 +39,9 @@ class Timeline:
         self._queue: list[_Entry] = []
         self._count = 0
         self._news: list[Change] = []
-        self._rehearsed: dict[int, tuple[Condition, Condition]] = {}  # before and after, by order in the queue
+        self._rehearsed: dict[
+            int, tuple[Condition, Condition]
+        ] = {}  # before and after, by order in the queue
         places = {}
         for index, event in sorted(enumerate(events), key=lambda pair: pair[1].at or 0.0):
             places[self._count + 1] = place = f"events[{index}]"

@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import pack_array
+from numba.core.cgutils import get_or_insert_function, pack_array
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from cosim.common.compile import inlined
@@ -105,8 +105,20 @@ def by_lane(function: Any) -> Any:
     return apply
 
 
-sqrt, log, sin, cos, atan2 = map(by_lane, (math.sqrt, math.log, math.sin, math.cos, math.atan2))
+log, sin, cos, atan2 = map(by_lane, (math.log, math.sin, math.cos, math.atan2))
 power = by_lane(operator.pow)
+
+
+@intrinsic
+def sqrt(context: Any, square: Any, _: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        registers = _registers(builder, values[0], square)
+        kind = ir.FunctionType(registers[0].type, [registers[0].type])
+        root = get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{square.width}f64")
+        return pack_array(builder, [builder.call(root, [own]) for own in registers])
+
+    return square(square, square), emit
+
 
 _SHIFTER = 2.0**52 + 1023  # a sum with it has a whole number in its last bits, as an exponent is stored
 _LN_2 = round(math.log(2) * 2**24) / 2**24  # short, so that its multiples are exact

@@ -9,9 +9,9 @@ from typing import TypeVar
 from cosim.common.vectors import LANES
 from cosim.errors import ComputationError, InputError
 from cosim.loop import Loop
+from cosim.plant.ambient import KNOT_SPACING
 from cosim.plant.fast.batching import MOST_KNOTS, Leg, take_together
 from cosim.plant.fast.network import MOST_DENSE_BUSES, MOST_DENSE_MACHINES
-from cosim.plant.ambient import KNOT_SPACING
 
 Tag = TypeVar("Tag")
 _Waiting = tuple[Tag, Loop, Leg]
@@ -23,7 +23,12 @@ _ALIKE = 4  # the most that legs of one round differ in length by, as a factor
 def runs_at_once(example: Loop) -> int:
     """How many such runs to finish together. Only those of a small grid on the fast engine gain from company."""
     buses, units, scenario = len(example.case.buses), len(example.case.rating), example.scenario
-    if scenario.engine != "fast" or scenario.tolerance or buses > MOST_DENSE_BUSES or units > MOST_DENSE_MACHINES:
+    if (
+        scenario.engine != "fast"
+        or scenario.tolerance
+        or buses > MOST_DENSE_BUSES
+        or units > MOST_DENSE_MACHINES
+    ):
         return 1
     maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
     batches = int(_ROOM / (2 * example.recorder.size + maps) / LANES)
@@ -45,7 +50,9 @@ def _next_round(waiting: list[_Waiting[Tag]]) -> deque[list[_Waiting[Tag]]]:
     by_shape, longest = defaultdict(list), _ALIKE * len(waiting[-1][2].times)
     while waiting and len(waiting[-1][2].times) <= longest:
         by_shape[waiting[-1][2].shape].append(waiting.pop())
-    return deque(own[max(end - LANES, 0) : end] for own in by_shape.values() for end in range(len(own), 0, -LANES))
+    return deque(
+        own[max(end - LANES, 0) : end] for own in by_shape.values() for end in range(len(own), 0, -LANES)
+    )
 
 
 def finish_all(loops: Iterable[tuple[Tag, Loop]]) -> Iterator[tuple[Tag, Loop, Exception | None]]:

@@ -12,7 +12,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from cosim.common.files import check_destination
-from cosim.common.staging import staged
+from cosim.common.interrupts import held
 from cosim.errors import ComputationError, InputError, at
 from cosim.experiments.provenance import Provenance
 from cosim.experiments.spec import Spec
@@ -80,14 +80,21 @@ def _checked(work: Work, provenance: Provenance, shard: int) -> bytes:
 
 
 def write_shard(path: Path, content: bytes) -> None:
-    with staged(path.parent) as scratch, open(scratch / path.name, "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-        # Otherwise a dataset takes over the system's file cache, and finding new pages for it costs more than writing.
-        if hasattr(os, "posix_fadvise"):
-            with suppress(OSError):
-                os.posix_fadvise(file.fileno(), _HEADER_BYTES, 0, os.POSIX_FADV_DONTNEED)
+    """Whole or not at all. The folder is `locked`, so one scratch file serves, and replaces any that a kill left."""
+    scratch = path.with_name(".unfinished")
+    try:
+        with open(scratch, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            # Or a dataset takes over the system's file cache, and finding pages for it costs more than writing.
+            if hasattr(os, "posix_fadvise"):
+                with suppress(OSError):
+                    os.posix_fadvise(file.fileno(), _HEADER_BYTES, 0, os.POSIX_FADV_DONTNEED)
+        os.replace(scratch, path)
+    finally:
+        with held():
+            scratch.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)

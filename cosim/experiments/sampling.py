@@ -56,11 +56,13 @@ def as_text(value: Any) -> Any:
 
 def _filled(template: Any, values: dict[str, Any]) -> Any:
     """A string that is one variable takes its type. Inside other text, it is written out."""
+    if isinstance(template, str) and "$" not in template:
+        return template
     if isinstance(template, dict):
         return {str(_filled(key, values)): _filled(value, values) for key, value in template.items()}
     if isinstance(template, list | tuple):
         return [_filled(part, values) for part in template]
-    if not isinstance(template, str) or "$" not in template:
+    if not isinstance(template, str):
         return template
     if whole := REFERENCE.fullmatch(template):
         return values[whole[1] or whole[2]]

@@ -7,9 +7,12 @@ fast, and h5py can put its chunks in the file.
 from __future__ import annotations
 
 import io
+import os
 import pickle
 import struct
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -24,9 +27,8 @@ from cosim.common.types import Array
 from cosim.results.layout import dataset_of
 from cosim.results.netcdf import declare, write_netcdf
 
-Variables = dict[
-    str, tuple[tuple[str, ...], Array, dict[str, Any]]
-]  # dimensions, any run's values, attributes
+# The dimensions, a run's shape, the type and the attributes.
+Variables = dict[str, tuple[tuple[str, ...], tuple[int, ...], str, dict[str, Any]]]
 Chunks = list[dict[str, bytes]]  # by run and variable
 _ZLIB_HEADER, _LONGEST_BLOCK = b"\x78\x01", 2**16 - 1
 _SAMPLED, _MOST_REPEATS = 8, 0.4  # one row in so many; with fewer repeats, deflating gains little
@@ -80,26 +82,36 @@ def deflated(values: Array, repeats_columns: bool = False) -> bytes:
     return b"".join([*parts, rest, struct.pack(">I", isal_zlib.adler32(planes.data))])
 
 
-@lru_cache(maxsize=1)
-def _header(pickled: bytes) -> bytes:
-    with held(), tempfile.TemporaryDirectory() as scratch:
-        write_netcdf(dataset_of({}, *pickle.loads(pickled)), path := Path(scratch, "header.nc"))
+@contextmanager
+def _scratch_file(content: bytes = b"") -> Iterator[Path]:
+    """Removing a folder, or a file that has been overwritten, makes some file systems wait for the disk."""
+    descriptor, name = tempfile.mkstemp(".nc")
+    try:
+        with open(descriptor, "wb") as file:
+            file.write(content)
+        yield Path(name)
+    finally:
+        os.unlink(name)
+
+
+@lru_cache(maxsize=2)
+def _empty(pickled: bytes) -> bytes:
+    """A file with all that shards of one size share. It is made once, since that takes as long as two runs."""
+    variables, runs, labels, attributes = pickle.loads(pickled)
+    with _scratch_file() as path:
+        write_netcdf(dataset_of({}, labels | {"run": np.arange(runs)}, attributes), path)
+        with locked(), netCDF4.Dataset(path, "a") as file:
+            for name, (dimensions, shape, kind, notes) in variables.items():
+                storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *shape)}
+                declare(
+                    file,
+                    name,
+                    dimensions,
+                    np.broadcast_to(np.zeros((), kind), (runs, *shape)),
+                    notes,
+                    **storage,
+                )
         return path.read_bytes()
-
-
-def header(labels: dict[str, Any], attributes: dict[str, Any]) -> bytes:
-    """A file with what all of a dataset's shards have. It is made once, since that takes as long as a run."""
-    return _header(pickle.dumps((labels, attributes)))
-
-
-def _declare(path: Path, runs: Array, own: dict[str, str], variables: Variables) -> None:
-    with locked(), netCDF4.Dataset(path, "a") as file:
-        file.setncatts(own)
-        declare(file, "run", ("run",), runs, {})[:] = runs
-        for name, (dimensions, values, attributes) in variables.items():
-            storage = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": (1, *values.shape)}
-            every = np.broadcast_to(values, (len(runs), *values.shape))
-            declare(file, name, dimensions, every, attributes, **storage)
 
 
 def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
@@ -112,18 +124,24 @@ def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
     content.write(b"\0")  # growing bit by bit would copy it many times; HDF5 cuts off what is left over
     # In some installations h5py and netCDF4 have one HDF5 between them.
     with locked(), h5py.File(content, "r+") as file:
-        for name, (_, values, _) in variables.items():
+        for name, (_, shape, *_) in variables.items():
             stored = file[name].id
             for run, own in enumerate(chunks):
-                stored.write_direct_chunk((run, *[0] * values.ndim), own[name])
+                stored.write_direct_chunk((run, *[0] * len(shape)), own[name])
     return content.getvalue()
 
 
 def shard_bytes(
-    header: bytes, runs: Array, own: dict[str, str], variables: Variables, chunks: Chunks
+    variables: Variables,
+    chunks: Chunks,
+    labels: dict[str, Any],
+    attributes: dict[str, Any],
+    runs: range,
+    own: dict[str, str],
 ) -> bytes:
-    """`own` are the shard's further attributes."""
-    with held(), tempfile.TemporaryDirectory() as scratch:
-        (path := Path(scratch, "shard.nc")).write_bytes(header)
-        _declare(path, runs, own, variables)
+    """`attributes` are those of the whole dataset, and `own` those of this shard."""
+    with held(), _scratch_file(_empty(pickle.dumps((variables, len(runs), labels, attributes)))) as path:
+        with locked(), netCDF4.Dataset(path, "a") as file:
+            file.setncatts(own)
+            file["run"][:] = np.array(runs)
         return _filled(path.read_bytes(), variables, chunks)

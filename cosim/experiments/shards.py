@@ -24,7 +24,7 @@ from cosim.experiments.labels import EVENTS, STATES_LABELLED, events_in_force, f
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.resuming import alike
 from cosim.experiments.sampling import Sample, Sampler
-from cosim.experiments.shard_file import Variables, deflated, header, shard_bytes
+from cosim.experiments.shard_file import Variables, deflated, shard_bytes
 from cosim.experiments.spec import FURTHER_LABELS
 from cosim.experiments.workers import one_thread
 from cosim.grid.equipment.case import Case
@@ -254,7 +254,12 @@ def make_shard(job: Job, shard: int) -> bytes:
             made = _as_drawn(job, shard, blank)
     rows = [{"run": run} | row | {"shard": shard} for run, (row, _) in zip(runs, made, strict=True)]
     variables: Variables = {
-        name: (("run", *dimensions), blank[name], {"units": unit, "long_name": meaning})
+        name: (
+            ("run", *dimensions),
+            blank[name].shape,
+            blank[name].dtype.str,
+            {"units": unit, "long_name": meaning},
+        )
         for name, (dimensions, unit, meaning) in job.variables().items()
     }
     attributes = {
@@ -263,12 +268,10 @@ def make_shard(job: Job, shard: int) -> bytes:
         "frequency": job.sampler.case.frequency,
     }
     own = {"rows": json.dumps(rows)} | ({"tally": json.dumps(tally)} if tally else {})
-    variables["event"][2].update(
+    variables["event"][3].update(
         flag_values=np.arange(len(EVENTS), dtype=np.int8), flag_meanings=" ".join(EVENTS)
     )
-    return shard_bytes(
-        header(job.labels(), attributes), np.array(runs), own, variables, [chunks for _, chunks in made]
-    )
+    return shard_bytes(variables, [chunks for _, chunks in made], job.labels(), attributes, runs, own)
 
 
 def _same_values(old: Array, new: Array) -> bool:

@@ -148,12 +148,12 @@ class Meter:
             values[frames[:, None] % self._stride > 0] = np.nan
 
     def _with_noise(self, values: Array) -> Array:
-        measured = values.copy()
-        if self._sources:
-            draws = np.concatenate([source.draw(len(values)) for source, _ in self._sources], axis=1)
-            self._noise.add(
-                draws, np.concatenate([columns for _, columns in self._sources]), values, measured
-            )
+        if not self._sources:
+            return values.copy()
+        columns = np.concatenate([columns for _, columns in self._sources])
+        draws = np.concatenate([source.draw(len(values)) for source, _ in self._sources], axis=1)
+        measured = values.copy() if len(columns) < values.shape[1] else np.empty_like(values)
+        self._noise.add(draws, columns, values, measured)
         return measured
 
     def _tamper(self, tampers: Sequence[Tamper | Stage], times: Array, readings: Readings) -> None:

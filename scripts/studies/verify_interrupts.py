@@ -78,7 +78,7 @@ def damage(folder: Path) -> str:
             return "an estimator is said to have failed"
     if (folder / "whole").exists() and cosim.load(folder / "whole").status != "completed":
         return "a whole run was replaced"
-    return "a scratch folder is left" * any(folder.rglob(".writing-*"))
+    return "a scratch folder is left" * any([*folder.rglob(".writing-*"), *folder.rglob(".unfinished")])
 
 
 def interrupt(kind: str, folder: Path, more: list[str], draw: random.Random) -> str:

@@ -25,6 +25,8 @@ class Networks(NamedTuple):
     system: Array  # scratch, as are the rest: a row a machine, with its right-hand side at the end
     sin: Array
     cos: Array
+    salient_sin: Array  # times the saliency
+    salient_cos: Array
     source_real: Array
     source_imaginary: Array
 
@@ -112,6 +114,10 @@ def _add_saliency(net: Networks) -> None:
     """Find each Iq, and add (Xq - Xd)·Iq to the d part of its source."""
     sin, cos, e_re, e_im = net.sin, net.cos, net.source_real, net.source_imaginary
     currents, saliency, system, count = net.present, net.saliency, net.system, len(net.machines)
+    along, across = net.salient_sin, net.salient_cos
+    for j in range(count):
+        put(along, j, get(sin, j) * get(saliency, j))
+        put(across, j, get(cos, j) * get(saliency, j))
     for i in range(count):
         s, c, row = get(sin, i), get(cos, i), i * (count + 1)
         of_real = of_imaginary = zeros(_A_VECTOR)
@@ -119,14 +125,14 @@ def _add_saliency(net: Networks) -> None:
             g, b = get(currents, 2 * (i * count + j) + REAL), get(currents, 2 * (i * count + j) + IMAGINARY)
             u, v = c * g + s * b, s * g - c * b
             of_real, of_imaginary = of_real + u * get(e_re, j), of_imaginary + v * get(e_im, j)
-            put(system, row + j, (v * get(cos, j) - u * get(sin, j)) * get(saliency, j))
+            put(system, row + j, v * get(across, j) - u * get(along, j))
         put(system, row + i, get(system, row + i) + 1.0)
         put(system, row + count, of_real + of_imaginary)
     _eliminate(system, count)
     for k in range(count):
-        added = get(saliency, k) * get(system, k * (count + 1) + count)
-        put(e_re, k, get(e_re, k) + added * get(sin, k))
-        put(e_im, k, get(e_im, k) - added * get(cos, k))
+        i_q = get(system, k * (count + 1) + count)
+        put(e_re, k, get(e_re, k) + i_q * get(along, k))
+        put(e_im, k, get(e_im, k) - i_q * get(across, k))
 
 
 @leaf

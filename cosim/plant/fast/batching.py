@@ -67,7 +67,7 @@ def take_together(legs: Sequence[Leg]) -> None:
         first.layout.is_salient,
         first.clock.drifting,
         aligned(count, count + 1, LANES),
-        *aligned(4, count, LANES),
+        *aligned(6, count, LANES),
     )
     own = Lanes(
         tuple(leg.maps for leg in lanes),
