@@ -331,7 +331,7 @@ class Loop:
             due = ~np.isnan(readings.clean)
             delay, arrival = self._concentrator.carry(ready, due, readings.measured, readings.corrupted)
             recorder.add_frames(recorder.count, delay=delay, arrival=arrival)
-        recorder.add_frames(recorder.count, **vars(readings))
+        recorder.add_readings(**vars(readings))
         if not (self.estimators or self._controllers or show):
             recorder.count += len(readings.clean)
             return None

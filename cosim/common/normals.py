@@ -27,7 +27,7 @@ def _uniform(word: int) -> float:
 
 
 @compiled
-def _sample(words: Array, widths: Array, inner: Array, heights: Array, out: Array) -> int:
+def _sample(words: Array, widths: Array, inner: Array, heights: Array, scale: float, out: Array) -> int:
     """Returns how many words it used, or 0 if there were too few."""
     used, made, edge = 0, 0, widths[-1] * _PLACES
     while made < len(out):
@@ -48,15 +48,15 @@ def _sample(words: Array, widths: Array, inner: Array, heights: Array, out: Arra
                 beyond = -(1 / edge) * math.log1p(-_uniform(words[used]))
                 height, used = -math.log1p(-_uniform(words[used + 1])), used + 2
             size, sign = edge + beyond, place >> 7 & 2
-        out[np.uint64(made)], made = size * (1 - sign), made + 1
+        out[np.uint64(made)], made = size * (1 - sign) * scale, made + 1
     return used
 
 
-def _drawn(random: np.random.Generator, size: int, tables: tuple[Array, ...]) -> Array:
+def _drawn(random: np.random.Generator, size: int, scale: float, tables: tuple[Array, ...]) -> Array:
     words, out = random.bit_generator.random_raw(int(size * _SPARE)), np.empty(size)
-    used = _sample(words.view(np.int64), *tables, out)
+    used = _sample(words.view(np.int64), *tables, scale, out)
     random.bit_generator.advance(used - len(words))  # type: ignore[attr-defined]
-    return out if used else random.standard_normal(size)
+    return out if used else random.standard_normal(size) * scale
 
 
 @cache
@@ -70,12 +70,12 @@ def _tables() -> tuple[Array, ...] | None:
     inner[1], heights[0] = 0, 1  # the top layer is all wedge
     tables = widths, inner.astype(np.int64), heights
     ours, numpys = (np.random.Generator(np.random.PCG64(0)) for _ in range(2))
-    return tables if np.array_equal(_drawn(ours, 10**5, tables), numpys.standard_normal(10**5)) else None
+    return tables if np.array_equal(_drawn(ours, 10**5, 1.0, tables), numpys.standard_normal(10**5)) else None
 
 
-def standard_normal(random: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    """As `random.standard_normal(shape)`, for a `stream`."""
+def normal(random: np.random.Generator, scale: float, shape: tuple[int, ...]) -> Array:
+    """As `random.standard_normal(shape) * scale`, for a `stream`."""
     size = math.prod(shape)
     if size < _FEWEST or IS_PYTHON or next(_blocks) < _FIRST_BLOCKS or not (tables := _tables()):
-        return random.standard_normal(shape)
-    return _drawn(random, size, tables).reshape(shape)
+        return random.standard_normal(shape) * scale
+    return _drawn(random, size, float(scale), tables).reshape(shape)

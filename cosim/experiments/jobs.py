@@ -82,6 +82,7 @@ def _checked(work: Work, provenance: Provenance, shard: int) -> bytes:
 def write_shard(path: Path, content: bytes) -> None:
     """Whole or not at all. The folder is `locked`, so one scratch file serves, and replaces any that a kill left."""
     scratch = path.with_name(".unfinished")
+    path.parent.mkdir(exist_ok=True)
     try:
         with open(scratch, "wb") as file:
             file.write(content)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from cosim.common.normals import standard_normal
+from cosim.common.normals import normal
 from cosim.common.random import stream
 from cosim.common.settings import NonNegative, Number, Positive, Settings
 from cosim.common.types import Array
@@ -44,8 +44,7 @@ class Gaussian(_Distribution):
     def draw(self, streams: Streams, shape: tuple[int, ...]) -> Array:
         if not self.std:
             return np.full(shape, self.mean)
-        samples = standard_normal(streams("value"), shape)
-        samples *= self.std
+        samples = normal(streams("value"), self.std, shape)
         return samples + self.mean if self.mean else samples
 
     @property

@@ -120,6 +120,13 @@ class Recorder:
         for name, block in blocks.items():
             (self._time if name == "time" else self._arrays[name])[first : first + len(block)] = block
 
+    def add_readings(self, **blocks: Array) -> None:
+        """From frame `count` on. Those that are the whole run become its own, and are not copied."""
+        if self.count == 0 and all(len(block) == len(self._time) for block in blocks.values()):
+            self._arrays |= blocks
+        else:
+            self.add_frames(self.count, **blocks)
+
     def add_estimate(self, index: int, estimate: Estimate, seconds: float) -> None:
         arrays, place = self._arrays, (index, self.count)
         arrays["flagged"][place] = False if estimate.flagged is None else estimate.flagged

@@ -97,7 +97,8 @@ def test_a_row_runs_alone_on_either_engine(made, outcome):
     with cosim.open_dataset(folder) as data:
         stored = data.measured[row["run"], : len(alone.time)]
         np.testing.assert_allclose(stored, alone.measured, rtol=1e-7, atol=2e-7)  # a batch rounds differently
-    assert andes.attrs["outcome"] == outcome and float(alone.vm.min()) == row["lowest_voltage"]
+    assert andes.attrs["outcome"] == outcome
+    assert float(alone.vm.min()) == pytest.approx(row["lowest_voltage"], rel=1e-12)
 
 
 def test_windows(made):

@@ -82,9 +82,9 @@ def test_normal_samples_are_numpys_to_the_last_bit(monkeypatch):
     assert normals._tables()
     ours, numpys = stream(0, "noise"), stream(0, "noise")
     for shape in ((500, 21), (3, 4), (10**6,), (200, 10)):
-        np.testing.assert_array_equal(normals.standard_normal(ours, shape), numpys.standard_normal(shape))
+        np.testing.assert_array_equal(normals.normal(ours, 0.3, shape), numpys.standard_normal(shape) * 0.3)
     monkeypatch.setattr(normals, "_SPARE", 1.0)  # too few words
-    np.testing.assert_array_equal(normals.standard_normal(ours, (5000,)), numpys.standard_normal(5000))
+    np.testing.assert_array_equal(normals.normal(ours, 0.3, (5000,)), numpys.standard_normal(5000) * 0.3)
 
 
 @pytest.mark.parametrize("shape", [(700, 124), (1, 3), (5,), (2, 40, 3, 9), (4, 0)])
