@@ -78,7 +78,7 @@ def calibrate(
         ),
     ] = None,
     start: Annotated[float | None, typer.Option(help="Use the recordings from this second on.")] = None,
-    end: Annotated[float | None, typer.Option(help="Use the recording up to this time, in seconds.")] = None,
+    end: Annotated[float | None, typer.Option(help="Use the recordings up to this second.")] = None,
     mapping: options.MappingFile = None,
     high_side: options.HighSide = False,
     overrides: options.OverridesFile = None,
