@@ -156,7 +156,7 @@ def _branch_ends(network: Network) -> dict[int, list[tuple[str, str, int]]]:
 def pmu_channels(case: Case, buses: tuple[int, ...], form: str = "polar", signals: bool = False) -> Channels:
     """A PMU at each bus index reports the voltage and every current there."""
     return _pmu_channels(
-        case.network, case.generators, tuple(case.generator_bus.tolist()), buses, form, signals
+        case.network.original, case.generators, tuple(case.generator_bus.tolist()), buses, form, signals
     )
 
 
@@ -169,7 +169,7 @@ def _pmu_channels(
     form: str,
     signals: bool,
 ) -> Channels:
-    """Cases that differ only in their loads or their units' parameters share the result."""
+    """Cases that differ only in their loads, their branches' outages or their units' parameters share the result."""
     ends, channels = _branch_ends(network), []
     flows = (*CURRENT_PARTS[form], "p", "q")
     units: dict[int, list[int]] = {}

@@ -102,7 +102,9 @@ class Phasors:
     @staticmethod
     def of(case: Case, channels: Channels) -> Phasors:
         """A new one, made quickly if the last had this network and these channels."""
-        return copy.copy(_unswitched(case.network, channels))
+        phasors = copy.copy(_unswitched(case.network.original, channels))
+        phasors._sound = case.network
+        return phasors
 
     def _switch(self, closed: Array) -> None:
         """A branch's current is own·V[here] + mutual·V[far]."""

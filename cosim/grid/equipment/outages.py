@@ -53,7 +53,7 @@ def _without_branches(case: Case, branches: list[int]) -> Case:
             + ". Keep a path to it"
             + (f', or take out "{units[0]}" in its place.' if len(units) == 1 and not load else ".")
         )
-    return alike(case, network=replace(network, closed=closed))
+    return alike(case, network=network.switched(closed))
 
 
 def _renormalised(shares: Array, gone: complex) -> Array:

@@ -42,6 +42,18 @@ class Network:
     windings: Array | None = None  # by branch: like "yn-d", from its start, or empty where not given
     rating: Array | None = None  # by branch, pu; NaN where it is not given
 
+    def switched(self, closed: Array) -> Network:
+        """With these branches closed before any event. It shares what does not depend on that."""
+        other = replace(self, closed=closed)
+        shared = ("_positions", "branch_names", "two_port", "_islands")
+        vars(other).update({name: getattr(self, name) for name in shared}, _original=self.original)
+        return other
+
+    @property
+    def original(self) -> Network:
+        """Itself, or the one that it was `switched` from."""
+        return vars(self).get("_original", self)
+
     @cached_property
     def is_transformer(self) -> Array:
         return (self.tap != 1) | (False if self.transformer is None else self.transformer)
