@@ -33,8 +33,9 @@ from cosim.experiments.graph import GRAPH, write_graph
 from cosim.experiments.own_code import Code, code_digest, described, named, with_code
 from cosim.experiments.provenance import Provenance
 from cosim.experiments.sampling import Sampler
-from cosim.experiments.shards import Job, make_shard, same_shard
+from cosim.experiments.shards import make_shard, same_shard
 from cosim.experiments.spec import Spec, load_spec, references
+from cosim.experiments.stages import Job
 from cosim.experiments.workers import seldom_collecting
 from cosim.loop import Loop
 from cosim.scenario import CASE_KEYS, Scenario, as_in, frame_count, merged

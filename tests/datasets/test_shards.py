@@ -8,7 +8,7 @@ import pytest
 import cosim
 from cosim.common import normals
 from cosim.common.random import stream
-from cosim.experiments.shard_file import deflated
+from cosim.experiments.deflating import deflated
 from cosim.grid.equipment import start
 from cosim.grid.network import powerflow
 from cosim.plant.fast.layout import layout_of
@@ -100,3 +100,21 @@ def test_zlib_reads_a_chunk(shape):
         shuffled = values.reshape(-1).view(np.uint8).reshape(-1, values.itemsize).T.tobytes()
         assert zlib.decompress(deflated(values)) == shuffled
     assert len(deflated(np.tile(random.random(124, "f4"), (500, 1)))) < 10_000
+
+
+def test_a_run_that_overflows_in_a_batch_spoils_no_other(tmp_path):
+    def made(values, name):
+        event = {"type": "power_setpoint", "bus": 2, "at": 0.5, "value": 0.1}
+        scenario = {"case": "ieee9", "duration": 2, "overrides": {"Dt": "$value"}, "events": [event]}
+        index = cosim.make_dataset(
+            {"count": 3, "scenario": scenario, "draw": {"value": {"grid": values}}},
+            tmp_path / name,
+            workers=1,
+        )
+        with cosim.open_dataset(tmp_path / name) as data:
+            return index, data.measured.values
+
+    (index, measured), (_, sound) = made([0.0, 1e300, 1.0], "one"), made([0.0, 0.5, 1.0], "none")
+    assert index["outcome"].tolist() == ["completed", "failed", "completed"]
+    assert "overflowed" in index["reason"][1] and np.isnan(measured[1]).all()
+    np.testing.assert_array_equal(measured[::2], sound[::2])
