@@ -53,7 +53,7 @@ class at:
 def listing(items: Iterable[object], word: str = "and", most: int = 20) -> str:
     """'a, b and c', cut short after `most` items."""
     names = [str(item) for item in items]
-    if len(names) > most:
+    if len(names) > most + 1:  # "and 1 more" would be no shorter than the name
         return f"{', '.join(names[:most])} and {len(names) - most} more"
     if len(names) < 2:
         return "".join(names) or "none"

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cosim.common.interrupts import guarded
+from cosim.common.threads import default_threads
 from cosim.common.types import Table
 from cosim.estimation.settings import Estimator
 from cosim.pmu.noise import DEFAULT_NOISE
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 
 @guarded()
+@default_threads()
 def estimate_from(
     source: Any,
     scenario: Scenario,

@@ -15,6 +15,7 @@ from cosim.assumed import assumed_case, idle_overrides, told
 from cosim.checkpoints import Seal
 from cosim.common import interrupts
 from cosim.common.angles import angles_of
+from cosim.common.threads import default_threads
 from cosim.common.types import Array
 from cosim.control.acting import start_controllers, truth_for, unforeseen_latency
 from cosim.control.truth import TRUTH, Truth
@@ -125,10 +126,6 @@ class Loop:
             plant.reset(drift)
         places = view.places + (truth.places if truth else [])
         self.plant = plant or make_plant(scenario.engine, case, drift, models, places, scenario.tolerance)
-        if scenario.tolerance and scenario.engine != "fast":
-            self._notes.append(
-                '`tolerance` has no effect: the ANDES engine keeps fixed steps. Use engine = "fast".'
-            )
         self._taps = TapChangers(case)
         self.ending: tuple[str, str] | None = None
         self._is_turning = False
@@ -165,7 +162,7 @@ class Loop:
 
     def step(self) -> Step | None:
         """The next frame, or None once the run has ended."""
-        with interrupts.guarded():
+        with interrupts.guarded(), default_threads(bool(self.estimators)):
             return None if self.ending else self._turn(1, show=True)
 
     def apply(self, event: Event) -> None:
@@ -189,7 +186,7 @@ class Loop:
         return copy.deepcopy(self, {id(part): part for part in shared})
 
     def finish(self, progress: Callable[[int, int], None] | None = None) -> None:
-        with interrupts.guarded():
+        with interrupts.guarded(), default_threads(bool(self.estimators)):
             while not self.ending:
                 self.turn()
                 if progress:
@@ -372,5 +369,6 @@ def start(
     given: dict[str, Any] = {"engine": engine, "seed": seed}
     if changes := {key: value for key, value in given.items() if value is not None}:
         scenario = scenario.replace(**changes)
-    with at(file, ", ") if (file := file_of(scenario)) else nullcontext():
+    threads = default_threads(bool(scenario.estimators or scenario.controllers))
+    with at(file, ", ") if (file := file_of(scenario)) else nullcontext(), threads:
         return Loop(scenario, case_of(scenario, models), models=models)

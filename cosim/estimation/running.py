@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.common import interrupts
 from cosim.common.random import stream
+from cosim.common.threads import default_threads
 from cosim.common.types import Array
 from cosim.common.users_code import cause_of
 from cosim.devices.states import N_STATES, OMEGA
@@ -88,7 +89,7 @@ class Running:
 
     def smoothed(self) -> dict[float, Estimate]:
         """By time: what is to replace the estimates that it gave."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), default_threads(self.settings.smooth):
             return self._smoothed.smoothed() if self._smoothed else {}
 
     @property

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from cosim.common.netcdf import read_netcdf
+from cosim.common.threads import one_thread
 from cosim.common.types import Array
 from cosim.common.vectors import LANES
 from cosim.experiments.balancing import Quota, Row, Tally
@@ -20,7 +21,6 @@ from cosim.experiments.resuming import alike
 from cosim.experiments.shard_file import Variables, shard_bytes
 from cosim.experiments.spec import FURTHER_LABELS
 from cosim.experiments.stages import Job, ended, places_of, started
-from cosim.experiments.workers import one_thread
 from cosim.loop import Loop
 from cosim.pmu.quantities import OF_CURRENTS
 from cosim.results.layout import FORMAT_VERSION, versions

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cosim.common.threads import one_thread
 from cosim.errors import ComputationError, InputError, at, suggest
 from cosim.experiments import bounds
 from cosim.experiments.own_code import Code, with_code
 from cosim.experiments.sampling import Sample, Sampler
 from cosim.experiments.spec import Score
-from cosim.experiments.workers import one_thread
 from cosim.loop import Loop
 from cosim.results.metrics import BOUND, span_errors
 from cosim.scenario import Scenario, as_in

@@ -5,18 +5,14 @@ from __future__ import annotations
 import gc
 import os
 import signal
-import sys
 import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import AbstractContextManager, contextmanager
-from functools import lru_cache
+from contextlib import contextmanager
 from itertools import islice
 from multiprocessing import resource_tracker
-
-from threadpoolctl import ThreadpoolController
 
 from cosim.common.interrupts import held
 from cosim.errors import ComputationError, InputError
@@ -45,17 +41,6 @@ def seldom_collecting() -> Iterator[None]:
     finally:
         if usual[0] < _OBJECTS_A_COLLECTION:  # or another thread raised it, and will put it back
             gc.set_threshold(*usual)
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(_modules: int) -> ThreadpoolController:
-    """Finding them takes as long as a run, and only an import can bring a new one."""
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[object]:
-    """The order of a threaded sum, and so its last bit, could vary."""
-    return _thread_pools(len(sys.modules)).limit(limits=1)
 
 
 def _alone(work: Work, shard: int) -> bytes:

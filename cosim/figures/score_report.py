@@ -43,7 +43,10 @@ def _answer(summary: pd.DataFrame, differences: pd.DataFrame, by: Sequence[str],
         f"{name} in {count} of {rows} rows" if rows > 1 else name for name, count in wins.most_common()
     )
     if clear == len(winners):
-        support = "Run by run, its lead over every other is beyond chance."
+        lead = "each row's winner leads" if len(wins) > 1 else "it leads"
+        support = (
+            f"Compared on the same runs, {lead} every other by more than chance, though perhaps by little."
+        )
     elif clear:
         support = f"Run by run, the lead over every other is beyond chance in only {clear} of those rows."
     else:

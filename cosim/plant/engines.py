@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from cosim.errors import InputError
 from cosim.grid.equipment.case import Case
 from cosim.grid.equipment.inventory import kept
 from cosim.plant.ambient import Drift
@@ -25,7 +26,11 @@ def make_plant(
         case, "rotors", lambda: [p for unit in range(len(case.rating)) for p in rotor_of(case, unit)]
     )
     places = [*rotors, *signals]
-    if engine == "fast" and tolerance:
+    if tolerance:
+        if engine != "fast":
+            raise InputError(
+                'tolerance: the ANDES engine keeps fixed steps. Give engine = "fast", or remove this key.'
+            )
         from cosim.plant.fast.adaptive import AdaptivePlant
 
         return AdaptivePlant(case, drift, places, tolerance)

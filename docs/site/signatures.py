@@ -13,7 +13,6 @@ from sphinx import addnodes
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.pycode import ModuleAnalyzer
-from sphinx.util.typing import stringify_annotation
 
 import cosim
 from cosim.common.settings import Settings
@@ -38,20 +37,33 @@ def _literal(value: object) -> str:
     return repr(value)
 
 
-def _key(name: str, annotation: object, field: FieldInfo) -> str:
-    default = "" if field.is_required() else f" = {_literal(field.get_default(call_default_factory=True))}"
-    return f"{name}: {stringify_annotation(annotation, 'smart', short_literals=True)}{default}"
+def _key(name: str, field: FieldInfo) -> str:
+    return name if field.is_required() else f"{name}={_literal(field.get_default(call_default_factory=True))}"
+
+
+def describe_keys(app: Sphinx, kind: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
+    """A table's keys are listed as its arguments, each with the docstring of its field."""
+    if not (inspect.isclass(thing) and issubclass(thing, Settings)) or name.startswith("cosim.typing."):
+        return
+    found: dict[str, list[str]] = {}
+    for owner in reversed([own for own in thing.__mro__ if issubclass(own, Settings)]):
+        docstrings = ModuleAnalyzer.for_module(owner.__module__).find_attr_docs()
+        found |= {key: text for (within, key), text in docstrings.items() if within == owner.__name__}
+    keys = (key for key in thing.model_fields if key in found and key != "type")
+    lines += ["", *(f":param {key}: {' '.join(found[key])}" for key in keys), ""]
 
 
 def class_signature(app: Sphinx, kind: str, name: str, thing: Any, *rest: Any) -> tuple[str, None] | None:
-    """A scenario's table shows its keys without their validators. A class that only cosim builds shows none."""
+    """A scenario's table shows its keys without types, since it stores other types than users give it.
+
+    A class that only cosim builds shows no arguments.
+    """
     if not inspect.isclass(thing):
         return None
     if name.startswith("cosim.typing.") or thing in (cosim.Run, cosim.Calibration):
         return "", None
     if issubclass(thing, Settings):
-        hints = typing.get_type_hints(thing)
-        keys = [_key(key, hints[key], field) for key, field in thing.model_fields.items() if key != "type"]
+        keys = [_key(key, field) for key, field in thing.model_fields.items() if key != "type"]
         return f"(*, {', '.join(keys)})", None
     return None
 
@@ -100,6 +112,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
     app.config.autodoc_type_aliases = ALIASES
     app.connect("autodoc-process-signature", class_signature)
     app.connect("autodoc-process-signature", function_signature)
+    app.connect("autodoc-process-docstring", describe_keys)
     app.connect("autodoc-before-process-signature", drop_overloads)
     app.connect("doctree-read", draw_dashes)
     app.connect("missing-reference", link_bare_name)

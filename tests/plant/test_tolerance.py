@@ -137,8 +137,8 @@ def test_a_relay_that_chatters_cannot_meet_it_and_is_named(tmp_path):
 
 
 def test_the_andes_engine_says_that_it_keeps_its_steps():
-    run = simulate(engine="andes", duration=0.04, estimators=[], tolerance=1e-4)
-    assert any("`tolerance` has no effect" in note for note in run.notes)
+    with pytest.raises(cosim.InputError, match='^tolerance: .*engine = "fast"'):
+        simulate(engine="andes", tolerance=1e-4)
 
 
 @pytest.mark.parametrize("tolerance", [0, -1e-3, 1e-14, 1.0, float("nan"), True, "tight"])

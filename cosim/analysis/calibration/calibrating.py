@@ -9,12 +9,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from cosim.analysis.calibration.events import Event
 from cosim.analysis.calibration.result import Calibration
 from cosim.analysis.calibration.unit import Choices, calibrate_unit
 from cosim.analysis.calibration.unknowns import check_patterns, quantities_of
+from cosim.common.threads import one_thread
 from cosim.errors import InputError, at, listing
 from cosim.grid.equipment.case import Case
 from cosim.reading.cases.load import load_case, read_overrides
@@ -156,7 +156,7 @@ def calibrate(
             [each[unit] for each in part if unit in each] for part in (found[: len(used)], found[len(used) :])
         )
         try:
-            with at(grid.generators[unit], ", "), np.errstate(all="ignore"), threadpool_limits(1):
+            with at(grid.generators[unit], ", "), np.errstate(all="ignore"), one_thread():
                 if plain := [d.model for d in grid.devices if d.generator == unit and not d.declared]:
                     raise InputError(
                         f"{listing(plain)}: only the library's models and your own can be fitted."

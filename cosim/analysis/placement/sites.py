@@ -17,6 +17,7 @@ from cosim.analysis.placement.critical import check_size, critical, usual_meters
 from cosim.analysis.placement.exchange import check_count, exchange
 from cosim.analysis.placement.observability import observability
 from cosim.analysis.placement.principal import principal_sites
+from cosim.common.threads import default_threads
 from cosim.common.types import Array, Table
 from cosim.errors import ComputationError, InputError, at
 from cosim.grid.equipment.case import Case
@@ -65,6 +66,7 @@ def _mask(case: Case, buses: Sequence[int], key: str) -> Array:
 
 
 @lru_cache(maxsize=8)
+@default_threads()
 def _search(case: Case, how: Placement) -> Placed:
     sites = Sites(_mask(case, how.existing, "existing"), ~_mask(case, how.forbidden, "forbidden"))
     names: tuple[str, ...] = ()
