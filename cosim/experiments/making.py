@@ -180,11 +180,11 @@ def build(
     jobs.check_workers(workers, scheduler)
     work, provenance = partial(make_shard, job), Provenance(job.sampler, job.models, job.code)
     shards = jobs.Shards(spec, shard_paths(folder, spec), work, provenance, workers, scheduler, progress)
-    with jobs.locked(folder / MANIFEST, "dataset"), seldom_collecting():
+    with jobs.locked(folder / MANIFEST, "dataset"):
         _claim(folder, job, shards)
         cause, stored = _fill(folder, shards), Stored(folder)
         index = stored.index()
-        with held(), staged(folder) as scratch:
+        with held(), seldom_collecting(), staged(folder) as scratch:
             shown = index.map(lambda cell: spreadsheet_text(cell) if isinstance(cell, str) else cell)
             shown.to_csv(scratch / "index.csv", index=False, float_format="%.17g")
             write_graph(job.sampler, scratch)

@@ -61,8 +61,9 @@ def _as_drawn(job: Job, shard: int, blank: dict[str, Array]) -> list[tuple[Row, 
 def _in_order(job: Job, draws: Iterator[int]) -> Iterator[tuple[Row, Loop | None]]:
     while runs := started(job, islice(draws, min(job.at_once, _MOST_DRAWN_AHEAD))):
         list(ended(job, runs))
-        yield from ((run.row, run.loop) for run in runs)
-        runs.clear()
+        for run in runs:
+            yield run.row, run.loop
+            run.loop = None  # the traceback of an outage that did not suit it keeps the run until a collection
 
 
 def _balanced(
