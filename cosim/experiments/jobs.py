@@ -21,6 +21,7 @@ from cosim.loop import Loop
 
 Progress = Callable[[int, int], None]
 _REHEARSALS = 5
+_PIECE_BYTES = 2**21
 _HEADER_BYTES = 2**19  # of a shard, which are soon read again for the index
 
 
@@ -79,19 +80,28 @@ def _checked(work: Work, provenance: Provenance, shard: int) -> bytes:
     return content
 
 
+def _uncache(descriptor: int) -> None:
+    """Have the disk start on what has been written, and free the pages of what it has.
+
+    Otherwise a dataset takes over the system's file cache, and finding new pages for it costs more than writing.
+    """
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):
+            os.posix_fadvise(descriptor, _HEADER_BYTES, 0, os.POSIX_FADV_DONTNEED)
+
+
 def write_shard(path: Path, content: bytes) -> None:
     """Whole or not at all. The folder is `locked`, so one scratch file serves, and replaces any that a kill left."""
     scratch = path.with_name(".unfinished")
     path.parent.mkdir(exist_ok=True)
     try:
         with open(scratch, "wb") as file:
-            file.write(content)
+            for first in range(0, len(content), _PIECE_BYTES):
+                file.write(memoryview(content)[first : first + _PIECE_BYTES])
+                _uncache(file.fileno())
             file.flush()
             os.fsync(file.fileno())
-            # Or a dataset takes over the system's file cache, and finding pages for it costs more than writing.
-            if hasattr(os, "posix_fadvise"):
-                with suppress(OSError):
-                    os.posix_fadvise(file.fileno(), _HEADER_BYTES, 0, os.POSIX_FADV_DONTNEED)
+            _uncache(file.fileno())
         os.replace(scratch, path)
     finally:
         with held():

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.devices.states import DELTA, OMEGA
+from cosim.grid.equipment.inventory import kept
 from cosim.grid.events.faults import Fault
 from cosim.grid.events.variations import sources_of
 from cosim.loop import Loop
@@ -92,7 +93,7 @@ def first_labels(loop: Loop) -> dict[str, Any]:
     recorder, watch, case = loop.recorder, loop.watch, loop.case
     omega = np.ascontiguousarray(recorder.array("truth")[..., OMEGA].T)
     is_on = np.isfinite(omega)
-    weights = is_on * case.machines["H"][:, None]
+    weights = is_on * kept(case, "inertias", lambda: case.machines["H"][:, None])
     inertia, momentum = weights.sum(axis=0), (np.where(is_on, omega, 0.0) * weights).sum(axis=0)
     centre = momentum[inertia > 0] / inertia[inertia > 0]
     outcome, sources = watch.ending[0], sources_of(loop.scenario.events)
