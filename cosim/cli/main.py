@@ -98,7 +98,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 def start() -> None:
     """As a process of its own. Its libraries' objects last to its end, and searching them for garbage is slow."""
-    gc.set_threshold(100_000)
+    gc.set_threshold(1_000_000)  # so that a short command never searches
+    gc.callbacks.append(lambda *_: gc.set_threshold(100_000))
     try:
         main()
     finally:

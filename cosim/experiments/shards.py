@@ -63,7 +63,9 @@ def _in_order(job: Job, draws: Iterator[int]) -> Iterator[tuple[Row, Loop | None
         list(ended(job, runs))
         for run in runs:
             yield run.row, run.loop
-            run.loop = None  # the traceback of an outage that did not suit it keeps the run until a collection
+            run.loop = (
+                None  # the traceback of an outage that did not suit it keeps the run until a collection
+            )
 
 
 def _balanced(

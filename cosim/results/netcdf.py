@@ -47,7 +47,11 @@ def _write_plain(data: xr.Dataset, file: netCDF4.Dataset) -> None:
 
 
 def write_netcdf(data: xr.Dataset, path: Path) -> None:
-    data = data.compute()  # reading what is lazy needs the lock too
+    data = data.copy()
+    for variable in data.variables.values():
+        # Reading what is lazy needs the lock too. `compute` would import Dask, which takes longer than the writing.
+        if not isinstance(variable, xr.IndexVariable):
+            variable.values = variable.values
     with locked(), netCDF4.Dataset(path, "w") as file:
         if all(map(_is_plain, data.variables.values())):
             _write_plain(data, file)

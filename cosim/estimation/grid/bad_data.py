@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import chdtrc
 
 from cosim.common.types import Array
 from cosim.estimation.grid.filter import Innovation, bad_sample_log_likelihood
@@ -82,6 +81,8 @@ class BadData:
 def misfit_of(rows: Rows, chosen: Array, residual: Array, covariance: Array) -> float:
     """The chance of residuals as large as those of the chosen rows, which the belief has not used."""
     spread = rows.slopes[chosen] @ covariance @ rows.slopes[chosen].T + np.diag(rows.variance[chosen])
+    from scipy.special import chdtrc
+
     return float(chdtrc(len(spread), residual[chosen] @ np.linalg.solve(spread, residual[chosen])))
 
 

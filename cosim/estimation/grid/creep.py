@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
 
 from cosim.common.types import Array
 from cosim.estimation.grid.filter import Innovation
@@ -76,6 +75,8 @@ class Creep:
 
         def excess(own: Array) -> float:
             score, information = part(own)
+            from scipy.special import chdtri
+
             return float(score @ np.linalg.solve(information, score) / chdtri(len(own), _FALSE_ALARM))
 
         pmu, worst = max(groups, key=lambda group: excess(group[1]), default=(-1, np.zeros(0, int)))
