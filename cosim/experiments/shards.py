@@ -63,9 +63,8 @@ def _in_order(job: Job, draws: Iterator[int]) -> Iterator[tuple[Row, Loop | None
         list(ended(job, runs))
         for run in runs:
             yield run.row, run.loop
-            run.loop = (
-                None  # the traceback of an outage that did not suit it keeps the run until a collection
-            )
+            # The traceback of an outage that did not suit it would keep the run until a collection.
+            run.loop = None
 
 
 def _balanced(

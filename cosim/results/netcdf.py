@@ -31,14 +31,14 @@ def _is_plain(variable: Any) -> bool:
     return variable.dtype.kind in "biufU" and not variable.encoding
 
 
-def _write_plain(data: xr.Dataset, file: netCDF4.Dataset) -> None:
+def _write_plain(data: xr.Dataset, arrays: dict[Any, Array], file: netCDF4.Dataset) -> None:
     """As xarray would. Its own writer first imports Dask, which takes longer than a short run."""
     others = {name: set(data.variables[name].dims) for name in data.coords if name not in data.dims}
     file.setncatts(data.attrs | ({"coordinates": " ".join(map(str, others))} if others else {}))
     for name, variable in data.variables.items():
         along = [str(other) for other, dims in others.items() if dims <= set(variable.dims)]
         links = {"coordinates": " ".join(along)} if along and name not in data.coords else {}
-        values = variable.values
+        values = arrays[name]
         stored = declare(
             file, name, variable.dims, values.astype(variable.dtype, copy=False), variable.attrs | links
         )
@@ -47,13 +47,12 @@ def _write_plain(data: xr.Dataset, file: netCDF4.Dataset) -> None:
 
 
 def write_netcdf(data: xr.Dataset, path: Path) -> None:
-    data = data.copy()
-    for variable in data.variables.values():
-        # Reading what is lazy needs the lock too. `compute` would import Dask, which takes longer than the writing.
-        if not isinstance(variable, xr.IndexVariable):
-            variable.values = variable.values
-    with locked(), netCDF4.Dataset(path, "w") as file:
-        if all(map(_is_plain, data.variables.values())):
-            _write_plain(data, file)
-        else:
+    """What is lazy is read first, since reading needs the lock too."""
+    if all(map(_is_plain, data.variables.values())):
+        arrays = {name: variable.values for name, variable in data.variables.items()}
+        with locked(), netCDF4.Dataset(path, "w") as file:
+            _write_plain(data, arrays, file)
+    else:
+        data = data.compute()
+        with locked(), netCDF4.Dataset(path, "w") as file:
             data.dump_to_store(store_of(file))
