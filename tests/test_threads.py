@@ -8,7 +8,8 @@ import cosim
 
 
 def blas_threads():
-    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    """The most, since ANDES's solver brings a library that is built for one."""
+    return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
 
 
 @pytest.mark.parametrize(("chosen", "expected"), [("", 1), ("2", 2)])
@@ -22,7 +23,7 @@ def test_one_thread_unless_the_user_has_chosen(monkeypatch, chosen, expected):
             self.case = setup.case
 
         def update(self, frame):
-            seen.update(blas_threads())
+            seen.add(blas_threads())
             return cosim.Estimate(self.case)
 
     chosen = scenario(duration=0.04, estimators=[{"method": Watcher}])
@@ -30,4 +31,4 @@ def test_one_thread_unless_the_user_has_chosen(monkeypatch, chosen, expected):
     with threadpool_limits(2):
         next(cosim.Simulation(chosen))
         cosim.estimate(cosim.run(chosen).data.measured.to_pandas(), "ieee9", estimators=chosen.estimators)
-        assert seen == {expected} and blas_threads() == {2}
+        assert seen == {expected} and blas_threads() == 2

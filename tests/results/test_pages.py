@@ -259,7 +259,8 @@ def test_a_comparison_has_one_notation_and_marks_the_best_estimator(comparison):
     )
     assert table.locator(".best").all_inner_texts() == [cells[1]] and bound == "0"
     assert (
-        "that of ukf in 1 of 2 rows. Run by run, its lead" in comparison.locator(".status").first.inner_text()
+        "that of ukf in 1 of 2 rows. Compared on the same runs, it leads"
+        in comparison.locator(".status").first.inner_text()
     )
 
 
