@@ -11,7 +11,7 @@ from cosim.errors import ComputationError, InputError
 from cosim.loop import Loop
 from cosim.plant.ambient import KNOT_SPACING
 from cosim.plant.fast.batching import MOST_KNOTS, Leg, take_together
-from cosim.plant.fast.network import MOST_DENSE_BUSES, MOST_DENSE_MACHINES
+from cosim.plant.fast.network import is_small
 
 Tag = TypeVar("Tag")
 _Waiting = tuple[Tag, Loop, Leg]
@@ -23,12 +23,7 @@ _ALIKE = 4  # the most that legs of one round differ in length by, as a factor
 def runs_at_once(example: Loop) -> int:
     """How many such runs to finish together. Only those of a small grid on the fast engine gain from company."""
     buses, units, scenario = len(example.case.buses), len(example.case.rating), example.scenario
-    if (
-        scenario.engine != "fast"
-        or scenario.tolerance
-        or buses > MOST_DENSE_BUSES
-        or units > MOST_DENSE_MACHINES
-    ):
+    if scenario.engine != "fast" or scenario.tolerance or not is_small(example.case):
         return 1
     maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
     batches = int(_ROOM / (2 * example.recorder.size + maps) / LANES)

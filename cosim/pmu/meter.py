@@ -80,6 +80,7 @@ class Meter:
             for name, (distribution, columns) in noise.groups.items()
             if not (self._derivers and name.removeprefix("pmu.") in DERIVED)
         ]
+        self._noisy = np.concatenate([np.zeros(0, int), *(columns for _, columns in self._sources)])
         self.tampering = Tampering(
             corruptions, case, channels, pmu.rate, seed, self._derivers[0] if self._derivers else None
         )
@@ -150,10 +151,9 @@ class Meter:
     def _with_noise(self, values: Array) -> Array:
         if not self._sources:
             return values.copy()
-        columns = np.concatenate([columns for _, columns in self._sources])
         draws = np.concatenate([source.draw(len(values)) for source, _ in self._sources], axis=1)
-        measured = values.copy() if len(columns) < values.shape[1] else np.empty_like(values)
-        self._noise.add(draws, columns, values, measured)
+        measured = values.copy() if len(self._noisy) < values.shape[1] else np.empty_like(values)
+        self._noise.add(draws, self._noisy, values, measured)
         return measured
 
     def _tamper(self, tampers: Sequence[Tamper | Stage], times: Array, readings: Readings) -> None:

@@ -202,8 +202,8 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
     bent = out.strain[k] + (abs(best.centre[machine.xq]) if machine.xq >= 0 else 0.0)
     out.variance[k, DELTA] += (_ANGLE_BY_STRAIN * bent) ** 2 + machine.transformer_std**2
     # A wrong X'q makes δ seem to swing with the current, and an unknown Tm can always account for that.
-    doubt = out.strain[k] + s.constants.mismatch * (s.modes[banks.tracks[k, 0].mode].kind == UNKNOWN_TM)
-    swinging = (doubt * machine.reactances[1]) ** 2 * banks.tracks[k, 0].swing / 2
+    error = out.strain[k] + s.constants.mismatch * (s.modes[banks.tracks[k, 0].mode].kind == UNKNOWN_TM)
+    swinging = (error * machine.reactances[1]) ** 2 * banks.tracks[k, 0].swing / 2
     out.variance[k, DELTA] += swinging
     out.variance[k, OMEGA] += swinging * (s.constants.swing_frequency / machine.rated_speed) ** 2
     # What E'q has taken up is an error of Efd.

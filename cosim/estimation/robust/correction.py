@@ -183,7 +183,7 @@ def _adapt_noise(s: Setting, k: int, track: Any, h: Hypothesis, change: Array, v
 
 
 @inlined
-def _doubt_the_forcing(s: Setting, k: int, h: Hypothesis, voltage: float) -> None:
+def _add_forcing_noise(s: Setting, k: int, h: Hypothesis, voltage: float) -> None:
     """Exciters differ most when a fault drives them to their ceilings, and too briefly for that to be learnt."""
     c, machine, row = s.constants, s.machines[k], SLOTS + EQ1
     depth = (max(machine.usual_voltage - voltage, 0.0) / c.deep_dip) ** 4
@@ -233,7 +233,7 @@ def correct(
             add(h.sensitivity[j], -slope[j] / total, gain)
     add(h.mean, 1.0, change)
     _adapt_noise(s, k, track, h, change, variance)
-    _doubt_the_forcing(s, k, h, true.value[VM])
+    _add_forcing_noise(s, k, h, true.value[VM])
     if weight > 1e-3:
         _revise_prior(s, k, h, weight, scratch)
         _move_centre(s, k, track, h)

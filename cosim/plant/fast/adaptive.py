@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
-from cosim.plant.ambient import KNOT_SPACING, Drift
+from cosim.plant.ambient import Drift
 from cosim.plant.fast import adaptive_stepping as stepping
 from cosim.plant.fast.layout import Layout, layout_of
 from cosim.plant.fast.plant import FastPlant
@@ -58,7 +57,7 @@ class AdaptivePlant(FastPlant):
         """Its steps are its own, so it joins no batch."""
 
     def _run(self, times: Array, out: Frames) -> int:
-        until = (self._knot + 1) * KNOT_SPACING if self._drift.deviation else math.inf
+        until = self._prepare_network()
         made = stepping.integrate(*self._arguments(), times, out, self._integration, until)
         if (progress := self._integration.progress[0])["missed_by"]:
             self.notes = (

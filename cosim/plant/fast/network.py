@@ -110,6 +110,11 @@ class Sparse(NamedTuple):
 Forms = tuple[Dense | None, Sparse | None, Sparse | None]
 
 
+def is_small(case: Case) -> bool:
+    """Whether its network is worth reducing to the machines."""
+    return len(case.rating) <= MOST_DENSE_MACHINES and len(case.buses) <= MOST_DENSE_BUSES
+
+
 def _indices(values: object = ()) -> Array:
     """Unsigned, so that Numba does not test each for counting from the end."""
     return np.asarray(values, np.uint32)

@@ -51,9 +51,7 @@ class FastPlant:
         self._reading, self._scale, self._owner = kept(
             case, (layout.shape, *places), lambda: _read_at(layout, places)
         )
-        self._is_small = (
-            len(case.rating) <= network.MOST_DENSE_MACHINES and len(case.buses) <= network.MOST_DENSE_BUSES
-        )
+        self._is_small = network.is_small(case)
         self._is_dense = self._is_small and case.is_linear and not len(layout.sensors) and layout.is_salient
         self._parts = np.empty((4, len(case.buses) + padded(len(case.rating))))
         self.reset(drift)
