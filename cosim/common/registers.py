@@ -165,12 +165,26 @@ def zeros(context: Any, numbers: Any) -> Any:
 
 
 @intrinsic
+def starting_with(context: Any, number: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.insert_element(builder.extract_value(values[1], 0), values[0], _INDEX(0))
+        return builder.insert_value(values[1], first, 0)
+
+    return vector(types.float64, vector), emit
+
+
+def _is_flat(array: Any) -> bool:
+    """Any other array would be read wrongly, so it must fail to compile."""
+    return array.dtype == types.float64 and (isinstance(array, types.CPointer) or array.layout == "C")
+
+
+@intrinsic
 def load(context: Any, array: Any, first: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         addresses = _addresses(context, builder, signature, values)
         return pack_array(builder, [builder.load(address, align=8) for address in addresses])
 
-    return like(array, types.int64, like), emit
+    return (like(array, types.int64, like), emit) if _is_flat(array) else None
 
 
 @intrinsic
@@ -179,4 +193,4 @@ def store(context: Any, array: Any, first: Any, vector: Any) -> Any:
         for k, address in enumerate(_addresses(context, builder, signature, values)):
             builder.store(builder.extract_value(values[2], k), address, align=8)
 
-    return types.void(array, types.int64, vector), emit
+    return (types.void(array, types.int64, vector), emit) if _is_flat(array) else None

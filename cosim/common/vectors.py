@@ -50,8 +50,16 @@ def store(array: Array, first: int, vector: Any) -> None:
         flat[first + k] = vector[k]
 
 
+@inlined
+def starting_with(number: float, vector: Any) -> Any:
+    """The vector, with this in place of its first."""
+    changed = vector.copy()
+    changed[0] = number
+    return changed
+
+
 if IS_TUNED:
-    from cosim.common.registers import load, store, zeros  # type: ignore[assignment]  # noqa: F401, F811
+    from cosim.common.registers import load, starting_with, store, zeros  # type: ignore[assignment]  # noqa: F401, F811
 
 _ROUNDER = 1.5 * 2.0**52  # a sum with it keeps no fraction
 _TURN = float(round(math.tau * 2**24)) / 2**24  # short, so that its multiples are exact

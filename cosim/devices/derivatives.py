@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from cosim.common.compile import compiled, inlined, leaf
+from cosim.common.rows import combine
 from cosim.common.types import Array
 from cosim.devices import interpreter as op
 
@@ -52,7 +51,6 @@ def _chosen(code: int, a: float, b: float, c: float) -> int:
 @leaf
 def differentiate(steps: Array, slots: Array) -> None:
     """As `interpreter.evaluate`, but only column 0 holds values. The others are their derivatives by anything."""
-    width = np.uint64(slots.shape[1])
     for step in range(len(steps)):
         code, i, j, row = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, op.TARGET]
         a, b, c = slots[i, 0], slots[j, 0], slots[steps[step, 3], 0]
@@ -64,9 +62,7 @@ def differentiate(steps: Array, slots: Array) -> None:
             by_a, by_b = _partials(code, a, b, value)
         if not math.isfinite(by_a + by_b):  # as at the root of zero, or beside an infinite limit
             by_a, by_b = by_a if math.isfinite(by_a) else 0.0, by_b if math.isfinite(by_b) else 0.0
-        for k in range(width):
-            slope = by_a * slots[i, k] + by_b * slots[j, k]
-            slots[row, k] = slope if k else value
+        combine(slots, row, value, by_a, i, by_b, j)
 
 
 @compiled

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.common.compile import leaf
-from cosim.common.runge_kutta import runge_kutta
+from cosim.common.rows import copy, take_runge_kutta
 from cosim.common.types import Array
 from cosim.devices import signals
 from cosim.devices.derivatives import differentiate
@@ -33,14 +33,14 @@ DRIVE, CHANGE, BEND, DURATION, COMMANDS, HELD = 0, 2, 4, 6, 7, 9
 _PATH = ("change_1", "change_2", "bend_1", "bend_2", "duration", "voltage_change", "power_change")
 _OF_A_MACHINE = ("field_voltage", "mechanical_power", "i_d", "i_q")
 OUTPUTS = ("delta", "e_d", "e_q", "v_d", "v_q", "i_real", "i_imag")  # zero for a unit that lacks one
-# How far to work a unit out: to δ and the voltage behind the stator, to its terminal voltage, to its rates, or to
-# its current too.
-SOURCE, TERMINAL, MOTION, EVERYTHING = range(4)
+# How far to work a unit out: to δ and the voltage behind the stator, to its terminal voltage, to each variable as
+# it acts within its limits, to its rates, or to its current too.
+SOURCE, TERMINAL, ACTING, MOTION, EVERYTHING = range(5)
 
 UNIT = np.dtype(
     [
         *((name, np.int64) for name in ("kind", "variables", "first_step")),
-        ("steps", np.int64, 4),  # by how far
+        ("steps", np.int64, EVERYTHING + 1),  # by how far
         *((name, np.int64) for name in OUTPUTS),  # their rows
     ]
 )
@@ -103,8 +103,8 @@ class Equations:
         self.variables = list(dict.fromkeys([*drive, *path, *map(wire, held), *inputs, *unit.rates]))
         rates = {state: rate * wire("duration") for state, rate in unit.rates.items() if rate is not ZERO}
         values = unit.values | {wire(name): wires[name] for name in held if name in wires}
-        motion = [each.get(node, node) for each in (rates, values) for node in self.variables]
-        parts = outputs[:3], outputs[3:5], motion, outputs[5:]
+        acting, motion = ([each.get(node, node) for node in self.variables] for each in (values, rates))
+        parts = outputs[:3], outputs[3:5], acting, motion, outputs[5:]
         self.wires, self.values = wires, values
         self.split = Split(root for part in parts for root in part)
         constants = [signals.leaf("parameter", f"#{k}") for k in range(self.split.width)]
@@ -137,7 +137,7 @@ class Equations:
         ends = np.searchsorted(
             [step[TARGET] for step in kept], np.maximum.accumulate(list(map(max, roots))), "right"
         )
-        rows = np.reshape(roots.pop(MOTION), (2, -1))
+        rows = np.array([roots.pop(MOTION), roots.pop(ACTING)])
         rows[0, self._is_held] = -1
         return (
             kept,
@@ -197,11 +197,12 @@ def tables_of(kinds: Kinds, by_voltage: bool, constants: Array) -> Tables:
 def set_constants(tables: Tables, k: int, constants: Array, work: Array, has_slopes: bool) -> None:
     """For every point of unit k, or for the one point, with derivatives of zero."""
     unit = tables.units[k]
-    for j in range(unit.first_step - unit.variables):
-        row, filling = work[unit.variables + j], 0.0 if has_slopes else constants[j]
-        for column in range(np.uint64(len(row))):
-            row[column] = filling
-        row[0] = constants[j]
+    own = work[unit.variables : unit.first_step]
+    if has_slopes:
+        own[:] = 0.0
+    for j in range(len(own)):
+        for column in range(np.uint64(1 if has_slopes else own.shape[1])):
+            own[j, column] = constants[j]
 
 
 @leaf
@@ -239,7 +240,7 @@ def work_out(tables: Tables, k: int, work: Array, has_slopes: bool, how_far: int
 
 @leaf
 def store(tables: Tables, k: int, points: Array, work: Array, has_slopes: bool) -> None:
-    """Each variable as it acts, within its limits, once the MOTION is worked out. Other slots are left alone."""
+    """Each variable as it acts, once that is worked out. Other slots are left alone."""
     for j in range(tables.units[k].variables):
         variable = tables.variables[k, j]
         row, slot, scale = work[variable.value], np.uint64(variable.slot), variable.scale
@@ -256,18 +257,14 @@ def take_stage(tables: Tables, k: int, stage: int, h: float, work: Array) -> Non
             drive[column] += h / 2 * (change[column] + h / 4 * bend[column])
             change[column] += h / 2 * bend[column]
     for j in range(tables.units[k].variables):
-        variable, start = tables.variables[k, j], work[len(work) - 1 - 2 * j]
-        for column in range(np.uint64(len(start) if stage == 0 and variable.rate >= 0 else 0)):
-            start[column] = work[np.uint64(variable.value), column]
+        if stage == 0 and tables.variables[k, j].rate >= 0:
+            copy(work[len(work) - 1 - 2 * j], work[tables.variables[k, j].value])
     for j in range(tables.units[k].variables):
         variable = tables.variables[k, j]
         if variable.rate >= 0:
             x, slope, step = work[j], work[variable.rate], h * variable.pace
             start, total = work[len(work) - 1 - 2 * j], work[len(work) - 2 - 2 * j]
-            for column in range(np.uint64(len(x))):
-                x[column], total[column] = runge_kutta(
-                    stage, step, start[column], slope[column], total[column]
-                )
+            take_runge_kutta(stage, step, start, slope, total, x)
 
 
 @leaf

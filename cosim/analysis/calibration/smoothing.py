@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.common.compile import compiled, inlined
-from cosim.common.loops import add
+from cosim.common.rows import add, dot, times
 from cosim.common.types import Array
-from cosim.estimation.filters.sequential import dot, measure, propagate, times
+from cosim.estimation.filters.sequential import measure, propagate
 
 
 class System(NamedTuple):

@@ -2,28 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from cosim.common.compile import inlined, leaf
-from cosim.common.loops import add
+from cosim.common.compile import leaf
+from cosim.common.rows import add_outer, dot, times
 from cosim.common.types import Array
-
-
-@inlined
-def dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for k in range(np.uint64(len(first))):
-        total += first[k] * second[k]
-    return total
-
-
-@leaf
-def times(vector: Array, matrix: Array, out: Array) -> None:
-    """out = vector · matrix. It is quick where the vector has zeros."""
-    out[:] = 0.0
-    for k in range(len(vector)):
-        if vector[k] != 0:
-            add(out, vector[k], matrix[k])
 
 
 @leaf
@@ -46,6 +27,5 @@ def measure(covariance: Array, slope: Array, noise: float, cross: Array) -> floa
     """
     times(slope, covariance, cross)
     total = dot(cross, slope) + noise
-    for row in range(len(cross)):
-        add(covariance[row], -cross[row] / total, cross)
+    add_outer(covariance, -1 / total, cross, cross)
     return total

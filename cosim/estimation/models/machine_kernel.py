@@ -11,7 +11,7 @@ from cosim.common.compile import compiled, inlined
 from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
 from cosim.devices import playback
-from cosim.devices.playback import CHANGE, DRIVE, DURATION, MOTION, TERMINAL, Tables
+from cosim.devices.playback import ACTING, CHANGE, DRIVE, DURATION, TERMINAL, Tables
 from cosim.estimation.models.slots import DELTA, I_D, I_Q, OMEGA
 from cosim.estimation.models.terminals import IM, VA, VM, to_rotor, wrapped
 
@@ -83,7 +83,7 @@ def predict(
                 delta[p] = work[tables.units[k].delta][p]
         for p in range(count):
             work[DRIVE, p], work[DRIVE + 1, p] = _end(drive, own[p], delta[p])
-        playback.work_out(tables, k, work, False, MOTION)
+        playback.work_out(tables, k, work, False, ACTING)
         playback.store(tables, k, out[k], work, False)
     return out
 

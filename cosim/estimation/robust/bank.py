@@ -6,10 +6,9 @@ import math
 from typing import NamedTuple
 
 from cosim.common.compile import by_reference, compiled, inlined, leaf
-from cosim.common.loops import add, copy
+from cosim.common.rows import add, copy, dot, times
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
-from cosim.estimation.filters.sequential import dot, times
 from cosim.estimation.models.machine import LOST
 from cosim.estimation.models.slots import DELTA, EFD, OMEGA, P_REF, REPORTED, TURBINE, V_REF
 from cosim.estimation.models.terminals import IM, wrapped

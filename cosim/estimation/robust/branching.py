@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.common.compile import inlined, leaf
-from cosim.common.loops import copy
+from cosim.common.rows import copy
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.models.slots import DELTA, EQ1

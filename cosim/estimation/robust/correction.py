@@ -6,10 +6,10 @@ import math
 from typing import Any
 
 from cosim.common.compile import inlined, leaf
-from cosim.common.loops import add, copy
+from cosim.common.rows import add, add_outer, copy, dot
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import SIGNIFICANT
-from cosim.estimation.filters.sequential import dot, measure
+from cosim.estimation.filters.sequential import measure
 from cosim.estimation.models.machine import VOLTAGE_DOUBT
 from cosim.estimation.models.priors import DAMPER_TIME
 from cosim.estimation.models.slots import EQ1, OMEGA
@@ -229,8 +229,7 @@ def correct(
         add(change, innovation / total, gain)
         for state in range(n):
             variance[state] += gain[state] ** 2 / total
-        for j in range(p):
-            add(h.sensitivity[j], -slope[j] / total, gain)
+        add_outer(h.sensitivity, -1 / total, slope, gain)
     add(h.mean, 1.0, change)
     _adapt_noise(s, k, track, h, change, variance)
     _add_forcing_noise(s, k, h, true.value[VM])

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.common.compile import compile_ahead
 from cosim.common.types import Array
+from cosim.common.vectors import aligned
 from cosim.devices.playback import Tables
 from cosim.devices.roles import MACHINE as MACHINE_ROLE
 from cosim.estimation.base import Setup
@@ -78,7 +79,7 @@ class Filters:
             np.zeros(len(_catalogue()[0]), BRANCH),
         )
         self._scratch = Scratch(
-            np.zeros(units.tables().height * (1 + n + p)),
+            aligned(units.tables().height * (1 + n + p)),
             np.zeros(units.tables().constants.shape[1]),
             np.zeros((1 + n + p) * n),
             np.zeros((4, 4)),
@@ -92,7 +93,7 @@ class Filters:
         machines["reactances"] = np.column_stack([units.machines["xd1"], units.machines["xq1"]])
         self._unknown = np.full(units.names.shape, np.nan)
         self._last, self._started = self._blank(), False
-        self._by_parameter = np.zeros((count, p, 0))  # until the first step
+        self._by_parameter = np.zeros((count, 0), setting.SLOPE)  # until the first step
         stand_in = self._setting(units.tables(), self._unknown)
         compile_ahead(bank.step, stand_in, self._banks, self._tree, self._last, self._scratch)
 

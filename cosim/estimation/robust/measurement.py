@@ -6,10 +6,9 @@ import math
 from typing import Any, NamedTuple
 
 from cosim.common.compile import inlined, leaf
-from cosim.common.loops import add, copy
+from cosim.common.rows import add, copy, dot, times
 from cosim.common.types import Array
 from cosim.devices import playback
-from cosim.estimation.filters.sequential import dot, times
 from cosim.estimation.models.slots import DELTA
 from cosim.estimation.models.terminals import IA, IM, VA, VM, wrapped
 from cosim.estimation.robust.fault_modes import PSEUDO

@@ -8,6 +8,7 @@ from cosim.common.types import Array
 from cosim.devices.playback import constants_of
 from cosim.devices.roles import MACHINE
 from cosim.estimation.models.units import Units, phasor_values
+from cosim.estimation.robust.setting import SLOPE
 
 # Reactances that are equal are so by construction, as Xq and X'q are without a q-axis winding. They share an error.
 _REACTANCES = ("xq", "xd", "xq1", "xd1", "xq2", "xd2")
@@ -46,10 +47,15 @@ class Parameters:
         }
 
     def of_constants(self) -> Array:
-        """(unit, parameter, constant): the derivatives of the playback's constants."""
-        return constants_of(self._units.kinds, False, self._units.values, self.seeds(), self.most)[
-            :, 1:
-        ].copy()
+        """(unit, entry): the derivatives of the playback's constants. Few are not zero, and only those are listed."""
+        slopes = constants_of(self._units.kinds, False, self._units.values, self.seeds(), self.most)[:, 1:]
+        units, parameters, constants = slopes.nonzero()
+        places = np.arange(len(units)) - np.searchsorted(units, units)
+        entries = np.zeros((len(slopes), places.max(initial=-1) + 1), SLOPE)
+        entries[units, places] = np.rec.fromarrays(
+            [parameters, constants, slopes[units, parameters, constants]], SLOPE
+        )
+        return entries
 
     def of_rest(self, voltage: Array, current: Array) -> Array:
         """(unit, parameter, slot): the derivatives of the state at rest with these terminal phasors."""

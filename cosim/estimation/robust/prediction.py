@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from cosim.common.compile import inlined, leaf
-from cosim.common.loops import add, copy
+from cosim.common.rows import add, copy
 from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
 from cosim.devices import playback
-from cosim.estimation.filters.sequential import propagate, times
+from cosim.estimation.filters.sequential import propagate
 from cosim.estimation.models.slots import DELTA, I_D, I_Q
 from cosim.estimation.robust.hypothesis import BEND, COLOUR, DRIFT, ERROR, RATE, SLOTS, Hypothesis
 from cosim.estimation.robust.setting import (
@@ -38,7 +38,8 @@ def seed(s: Setting, k: int, h: Hypothesis, scratch: Scratch, follow: bool) -> t
         points[point, state_of(point)] = 1.0
     for j in range(p if follow else 0):
         copy(points[first + j], h.sensitivity[j])
-    playback.seed_constants(s.tables, k, s.by_parameter[k, :p], work)
+    for entry in s.by_parameter[k]:
+        work[s.tables.units[k].variables + entry.constant, first + entry.parameter] += entry.slope
     return points, work
 
 
@@ -49,8 +50,9 @@ def _prepared(
     """Room for this many points, and their work, with the constants at the hypothesis's centre."""
     n, height = len(h.mean), s.tables.height
     work = scratch.work[: height * count].reshape((height, count))
-    times(h.centre, s.by_parameter[k], scratch.constants)
-    add(scratch.constants, 1.0, s.tables.constants[k])
+    copy(scratch.constants, s.tables.constants[k])
+    for entry in s.by_parameter[k]:
+        scratch.constants[entry.constant] += entry.slope * h.centre[entry.parameter]
     playback.set_constants(s.tables, k, scratch.constants, work, has_slopes)
     return scratch.points[: count * n].reshape((count, n)), work
 
@@ -84,7 +86,7 @@ def _advance(s: Setting, k: int, points: Array, work: Array, has_slopes: bool) -
         for channel in range(4):
             x[COLOUR + channel] *= s.machines[k].correlation[channel]
     playback.play(s.tables, k, work, has_slopes, steps_of(s.units[k].longest_step, dt))
-    playback.work_out(s.tables, k, work, has_slopes, playback.MOTION)
+    playback.work_out(s.tables, k, work, has_slopes, playback.ACTING)
     playback.store(s.tables, k, points[:, SLOTS:], work, has_slopes)
 
 

@@ -102,6 +102,9 @@ MACHINE = np.dtype(
 )
 
 
+SLOPE = np.dtype([("parameter", np.int64), ("constant", np.int64), ("slope", float)])
+
+
 class Setting(NamedTuple):
     constants: Constants
     tables: Tables
@@ -109,7 +112,7 @@ class Setting(NamedTuple):
     machines: Array
     by_state: Array  # (machine, N_TRAITS, state)
     speed_limit: Array  # (machine, slot)
-    by_parameter: Array  # (machine, parameter, constant): the derivatives of the constants by θ
+    by_parameter: Array  # (machine, entry): the derivatives of the constants by θ, as SLOPE
     modes: Array
     penalties: Array
     dt: float
