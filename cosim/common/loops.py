@@ -17,3 +17,9 @@ def copy(target: Array, source: Array) -> None:
 def add(target: Array, factor: float, source: Array) -> None:
     for k in range(np.uint64(len(target))):
         target[k] += factor * source[k]
+
+
+@inlined
+def squared(number: complex) -> float:
+    """Its size squared, without the root that `abs` takes."""
+    return number.real**2 + number.imag**2

@@ -178,6 +178,30 @@ def _is_flat(array: Any) -> bool:
     return array.dtype == types.float64 and (isinstance(array, types.CPointer) or array.layout == "C")
 
 
+def matrix(numbers: Any, rows: int, columns: int) -> Any:
+    """Numba's own reshape calls into C, to check what is known here."""
+    return numbers[: rows * columns].reshape((rows, columns))
+
+
+@type_callable(matrix)
+def _matrix_type(_: Any) -> Any:
+    def typer(numbers: Any, rows: Any, columns: Any) -> Any:
+        return numbers.copy(ndim=2)(numbers, types.intp, types.intp) if _is_flat(numbers) else None
+
+    return typer
+
+
+@lower_builtin(matrix, types.Array, types.intp, types.intp)
+def _emit_matrix(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    from numba.np.arrayobj import populate_array  # slow to import, and only compiling needs it
+
+    flat = context.make_array(signature.args[0])(context, builder, values[0])
+    shaped = context.make_array(signature.return_type)(context, builder)
+    strides = [builder.mul(values[2], flat.itemsize), flat.itemsize]
+    populate_array(shaped, flat.data, list(values[1:]), strides, flat.itemsize, meminfo=None)
+    return shaped._getvalue()
+
+
 @intrinsic
 def load(context: Any, array: Any, first: Any, like: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

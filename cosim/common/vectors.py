@@ -51,6 +51,12 @@ def store(array: Array, first: int, vector: Any) -> None:
 
 
 @inlined
+def matrix(numbers: Array, rows: int, columns: int) -> Array:
+    """A view of the first so many."""
+    return numbers[: rows * columns].reshape((rows, columns))
+
+
+@inlined
 def starting_with(number: float, vector: Any) -> Any:
     """The vector, with this in place of its first."""
     changed = vector.copy()
@@ -59,7 +65,7 @@ def starting_with(number: float, vector: Any) -> Any:
 
 
 if IS_TUNED:
-    from cosim.common.registers import load, starting_with, store, zeros  # type: ignore[assignment]  # noqa: F401, F811
+    from cosim.common.registers import load, matrix, starting_with, store, zeros  # type: ignore[assignment]  # noqa: F401, F811
 
 _ROUNDER = 1.5 * 2.0**52  # a sum with it keeps no fraction
 _TURN = float(round(math.tau * 2**24)) / 2**24  # short, so that its multiples are exact

@@ -220,8 +220,10 @@ def load(tables: Tables, k: int, points: Array, work: Array, has_slopes: bool) -
     for j in range(tables.units[k].variables):
         variable, row = tables.variables[k, j], work[j]
         slot, bound, factor = variable.slot, variable.bound, 1 / variable.scale
-        for column in range(np.uint64(len(row))):
-            row[column] = points[column, np.uint64(slot)] * factor if slot >= 0 else 0.0
+        if slot < 0:
+            row[:] = 0.0
+        for column in range(np.uint64(len(row) if slot >= 0 else 0)):
+            row[column] = points[column, np.uint64(slot)] * factor
         if has_slopes and abs(row[0] + variable.shift) > bound:
             row[1:] = 0.0
         for column in range(np.uint64(1 if has_slopes else len(row))):

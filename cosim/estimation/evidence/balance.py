@@ -6,12 +6,15 @@ The state is complex: each load's error as a share of itself, then each gain's.
 from __future__ import annotations
 
 import copy
+import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import zpotrf, ztrtri
 
-from cosim.common.compile import compiled
+from cosim.common.compile import compiled, inlined
+from cosim.common.loops import add, squared
 from cosim.common.types import Array
 from cosim.estimation.evidence.circuit import Circuit
 from cosim.grid.equipment.case import Case
@@ -27,76 +30,116 @@ RECALL = 0.6  # s for which a drift may have gone unnoticed
 _RELINEARISED = 0.2  # the error in a load at which the circuit is made again
 
 
-@compiled
-def _linearised(
-    parity: Array, by_load: Array, load_voltages: Array, phasors: Array, variance: Array
-) -> tuple[Array, Array]:
-    """The relations' slopes by the state, and the lower half of the covariance that the noise gives them."""
-    relations, loads = by_load.shape
-    slope = np.zeros((relations, loads + len(phasors)), np.complex128)
-    spread = np.zeros((relations, relations), np.complex128)
-    for load in range(loads):
-        voltage = 0j
-        for k in range(len(phasors)):
-            voltage += load_voltages[load, k] * phasors[k]
-        for row in range(relations):
-            slope[row, load] = by_load[row, load] * voltage
-    for row in range(relations):
-        for k in range(len(phasors)):
-            slope[row, loads + k] = parity[row, k] * phasors[k]
-            for other in range(row + 1):
-                spread[row, other] += parity[row, k] * variance[k] * parity[other, k].conjugate()
-    return slope, spread
+class _Relations(NamedTuple):
+    """The circuit's, by phasor and by load. They are zero for the true phasors if every error is."""
+
+    by_phasor: Array  # (phasor, relation)
+    by_load: Array  # (load, relation), for each pu of its voltage
+    load_voltages: Array  # (load, phasor)
 
 
 @compiled
-def _score_of_noise(
-    parity: Array, by_load: Array, load_voltages: Array, variance: Array, whitener: Array, left: Array
-) -> Array:
-    """The part of the state's score that comes from the noise in the slopes, as the residual shows that noise.
+def _linearised(relations: _Relations, phasors: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """The relations' slopes by the state, and two factors of their covariance, each (state and phasor, relation).
 
-    The slopes are taken at the measured phasors. Left in, this would shrink every gain, to shrink the noise with it.
+    The first factor's rows for the state are left for the caller to fill with Pᵀ times the slopes.
     """
-    loads, weights = len(load_voltages), np.zeros(len(parity), np.complex128)
-    score = np.zeros(loads + len(variance), np.complex128)
-    for row in range(len(parity)):
-        for other in range(len(left)):
-            weights[row] += whitener[other, row].conjugate() * left[other]
-    for k in range(len(variance)):
-        share = 0j
-        for row in range(len(parity)):
-            share += parity[row, k].conjugate() * weights[row]
-        score[loads + k] = variance[k] * abs(share) ** 2
-        for load in range(loads):
-            score[load] += (load_voltages[load, k] * variance[k] * share).conjugate()
+    (loads, width), count = relations.by_load.shape, len(phasors)
+    slope = np.empty((loads + count, width), np.complex128)
+    left = np.empty((loads + 2 * count, width), np.complex128)
+    right = np.empty((loads + 2 * count, width), np.complex128)
     for load in range(loads):
-        share = 0j
-        for row in range(len(parity)):
-            share += by_load[row, load].conjugate() * weights[row]
-        score[load] *= share
-    return score
+        voltage = _dot(relations.load_voltages[load], phasors)
+        for row in range(np.uint64(width)):
+            slope[load, row] = relations.by_load[load, row] * voltage
+    for k in range(count):
+        own, weighed, noise = relations.by_phasor[k], left[loads + count + k], right[loads + count + k]
+        for row in range(np.uint64(width)):
+            slope[loads + k, row] = own[row] * phasors[k]
+            weighed[row], noise[row] = own[row] * variance[k], own[row].conjugate()
+    for state in range(np.uint64(len(slope))):
+        for row in range(np.uint64(width)):
+            right[state, row] = slope[state, row].conjugate()
+    return slope, left, right
+
+
+@inlined
+def _dot(first: Array, second: Array) -> complex:
+    total = 0j
+    for k in range(np.uint64(len(first))):
+        total += first[k] * second[k]
+    return total
 
 
 @compiled
-def _learnt_parity(parity: Array, by_load: Array, load_voltages: Array, mean: Array) -> Array:
-    relations, loads = np.empty_like(parity), len(load_voltages)
-    for row in range(len(parity)):
-        for k in range(parity.shape[1]):
-            relations[row, k] = parity[row, k] * (1 - mean[loads + k])
+def _corrected(
+    relations: _Relations,
+    mean: Array,
+    covariance: Array,
+    variance: Array,
+    whitener: Array,
+    left: Array,
+    gain: Array,
+) -> tuple[Array, float]:
+    """The new mean, and its largest error of a load.
+
+    The slopes are taken at the measured phasors, so part of the state's score comes from their noise, as the
+    residual shows it. Left in, that part would shrink every gain, to shrink the noise with it.
+    """
+    loads, weights = len(relations.by_load), np.zeros(whitener.shape[1], np.complex128)
+    score, moved, largest = np.zeros(len(mean), np.complex128), np.empty_like(mean), 0.0
+    for other in range(len(left)):
+        for row in range(np.uint64(len(weights))):
+            weights[row] += whitener[other, row] * left[other].conjugate()
+    shares = np.empty(len(variance), np.complex128)
+    for k in range(len(variance)):
+        share = _dot(relations.by_phasor[k], weights)
+        score[loads + k], shares[k] = variance[k] * squared(share), variance[k] * share.conjugate()
+    for load in range(loads):
+        score[load] = (
+            _dot(relations.load_voltages[load], shares) * _dot(relations.by_load[load], weights)
+        ).conjugate()
+    for state in range(len(mean)):
+        moved[state] = mean[state] + _dot(gain[state], left) - _dot(covariance[state], score)
+        largest = max(largest, squared(moved[state]) if state < loads else 0.0)
+    return moved, math.sqrt(largest)
+
+
+@compiled
+def _learnt_parity(relations: _Relations, mean: Array) -> Array:
+    learnt, loads = np.zeros_like(relations.by_phasor), len(relations.by_load)
+    for k in range(len(learnt)):
+        add(learnt[k], 1 - mean[loads + k], relations.by_phasor[k])
         for load in range(loads):
-            effect = by_load[row, load] * mean[load]
-            for k in range(parity.shape[1]):
-                relations[row, k] -= effect * load_voltages[load, k]
-    return relations
+            add(learnt[k], -mean[load] * relations.load_voltages[load, k], relations.by_load[load])
+    return learnt
 
 
 @compiled
-def _widen(
-    covariance: Array, drift: Array, widest: Array, loads: int, seconds: float, drift_factor: float
-) -> None:
+def _waited(
+    mean: Array,
+    covariance: Array,
+    drift: Array,
+    widest: Array,
+    pull: Array,
+    seconds: float,
+    drift_factor: float,
+) -> Array:
+    """It widens the covariance, and returns the new mean.
+
+    Over hours the least bias would carry a gain that the relations do not show anywhere, so each is pulled back to
+    its prior. One that they do show is hardly moved.
+    """
+    loads, moved = len(mean) - len(pull), mean.copy()
     for k in range(len(drift)):
         if covariance[k, k].real < 2 * widest[k]:
             covariance[k, k] += drift[k] * seconds * (drift_factor if k < loads else 1.0)
+    forces = np.empty(len(pull), np.complex128)
+    for k in range(len(pull)):
+        forces[k] = mean[loads + k] * (pull[k] * min(seconds, 1.0))
+    for state in range(len(mean)):
+        moved[state] -= _dot(covariance[state, loads:], forces)
+    return moved
 
 
 class Balance:
@@ -118,8 +161,8 @@ class Balance:
         self.circuit = circuit = Circuit(
             self._case, self._firsts, self.network, closed, self.circuit.load if load is None else load
         )
-        self._by_load = np.ascontiguousarray(-circuit.injections[:, self.loads] * circuit.load[self.loads])
-        self._load_voltages = circuit.voltages[self.loads]
+        by_load = -circuit.injections[self.loads] * circuit.load[self.loads, None]
+        self._relations = _Relations(circuit.parity.T.copy(), by_load, circuit.voltages[self.loads])
 
     def switch(self, branches: list[int]) -> None:
         closed = self.circuit.closed.copy()
@@ -143,10 +186,8 @@ class Balance:
         self._age += seconds
         while self._past and self._past[0][0] < self._age - RECALL:
             self._past.popleft()
-        _widen(self._covariance, self._drift, self._widest, self._count, seconds, drift_factor)
-        # Over hours the least bias would carry such a gain anywhere. One that they do show is hardly moved.
-        pull = self._mean[self._count :] * self._pull
-        self._mean = self._mean - self._covariance[:, self._count :] @ pull * min(seconds, 1.0)
+        traits = self._drift, self._widest, self._pull
+        self._mean = _waited(self._mean, self._covariance, *traits, seconds, drift_factor)
 
     def unlearn(self, drift_factor: float) -> None:
         """Go back to before a slow drift, part of which has been taken for a change in the loads."""
@@ -163,31 +204,28 @@ class Balance:
         )
 
     def relations(self) -> Array:
-        """The parity matrix of the grid as it has been learnt."""
-        return _learnt_parity(self.circuit.parity, self._by_load, self._load_voltages, self._mean)
+        """(phasor, relation): the parity matrix of the grid as it has been learnt."""
+        return _learnt_parity(self._relations, self._mean)
 
     def whitener(self, phasors: Array, variance: Array) -> Array:
         """L⁻¹, where L·Lᴴ is the covariance of the relations' values for about these phasors."""
-        slope, spread = _linearised(
-            self.circuit.parity, self._by_load, self._load_voltages, phasors, variance
+        slope, left, right = _linearised(self._relations, phasors, variance)
+        self._cross, self._variance = self._covariance.T.dot(slope, left[: len(slope)]), variance
+        factor, failed = zpotrf(right.T.dot(left).T, lower=True, overwrite_a=True)
+        return (
+            np.full(factor.shape, np.nan + 0j) if failed else ztrtri(factor, lower=True, overwrite_c=True)[0]
         )
-        self._cross, self._variance = slope @ self._covariance, variance
-        spread += self._cross @ slope.conj().T
-        factor, failed = zpotrf(spread, lower=True)
-        return np.full(spread.shape, np.nan + 0j) if failed else ztrtri(factor, lower=True)[0]
 
     def update(self, whitener: Array, left: Array) -> None:
         """`left` is the innovation after `whitener`, which may also take out some directions."""
-        gain = (whitener @ self._cross).conj().T
-        self._past.append((self._age, self._mean, self._covariance))
-        given = self.circuit.parity, self._by_load, self._load_voltages, self._variance
-        bias = self._covariance @ _score_of_noise(*given, whitener, left)
-        self._mean, self._covariance = (
-            self._mean + gain @ left - bias,
-            self._covariance - gain @ gain.conj().T,
-        )
-        if np.abs(loads := self._mean[: self._count]).max(initial=0.0) > _RELINEARISED:
-            load = self.circuit.load.copy()
+        conjugate = self._cross.dot(whitener.T)
+        gain, before = conjugate.conj(), (self._mean, self._covariance)
+        self._past.append((self._age, *before))
+        self._mean, largest = _corrected(self._relations, *before, self._variance, whitener, left, gain)
+        learnt = gain.dot(conjugate.T)
+        self._covariance = np.subtract(self._covariance, learnt, learnt)
+        if largest > _RELINEARISED:
+            load, loads = self.circuit.load.copy(), self._mean[: self._count]
             load[self.loads] *= 1 + loads
             scale = np.concatenate([1 / (1 + loads), np.ones(len(self._firsts))])
             self._covariance *= np.outer(scale, scale.conj())

@@ -43,6 +43,7 @@ class Candidates:
         self._sensor_led_penalties[self.first_branch : self.count] = np.inf
         # A wrong transformer looks exactly like a wrong voltage behind it.
         self.lines = np.where(case.network.is_transformer, np.inf, 0.0)
+        self._of_wrong_lines = {True: self.lines + EVENT_PENALTY, False: self.lines + (GRID_PENALTY + 1)}
 
     def patterns(self, phasors: Array, sensors: list[int]) -> Array:
         """(sensor, phasor): its error at a size of 1. Several phasors share one wrong gain."""
@@ -62,8 +63,9 @@ class Candidates:
 
     def with_wrong_lines(self, penalties: Array, is_new: bool) -> Array:
         """Where a line and a sensor explain it alike, the sensor is to blame, unless the grid's state `is_new`."""
-        own = self.lines + (EVENT_PENALTY if is_new else GRID_PENALTY + 1)
-        return np.concatenate([penalties[: self.first_branch], own, penalties[-1:]])
+        changed = penalties.copy()
+        changed[self.first_branch : -1] = self._of_wrong_lines[is_new]
+        return changed
 
     def on(self, phasor: int) -> Array:
         """Marks the candidates that would make this phasor wrong."""

@@ -84,7 +84,7 @@ class Circuit:
             [response(spread, 0 * spread), measured(np.zeros((len(shifts), len(load)), complex), shifts)]
         )
         self.parity = null_space(free.conj().T, rcond=1e-9).conj().T
-        self.injections = self.parity @ response(self.impedance, np.eye(len(load)))
+        self.injections = response(self.impedance, np.eye(len(load))).T @ self.parity.T  # (bus, relation)
         self.voltages = spread @ _sources_from_phasors(case, unknown, free, phasors)[: len(unknown)]
         self._prepare_switchings(firsts)
 
@@ -94,7 +94,7 @@ class Circuit:
         ends = np.column_stack([network.start, network.end])
         own = np.array(network.two_port).T.reshape(-1, 2, 2) * np.where(self.closed, 1, -1)[:, None, None]
         currents = np.linalg.solve(np.eye(2) - own @ self.impedance[ends[:, :, None], ends[:, None]], own)
-        by_end = self.injections.T[ends]
+        by_end = self.injections[ends]
         for row, channel in enumerate(firsts):
             if channel.element in ("start", "end"):
                 by_end[channel.index, int(channel.element == "end")] -= self.parity[:, row]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.common.compile import compiled, inlined
+from cosim.common.loops import squared
 from cosim.common.types import Array
 
 MOST = 4  # suspects at once
@@ -49,25 +50,26 @@ def _ratio(power: float, size: complex, usual: complex, size_variance: float) ->
 
     A size is as likely to be what it usually has been, which shows up a slow drift, as to be drawn afresh.
     """
-    explained = power * (size.real**2 + size.imag**2)
+    explained = power * squared(size)
     if size_variance > _VAGUE:
         return explained - explained / (1 + size_variance * power) - math.log1p(size_variance * power)
     spread = size_variance * power if size_variance else max(explained, _FAINTEST)
-    off = power * abs(size - 1) ** 2 if size_variance else explained
-    first, second = -off / (1 + spread) - math.log1p(spread), -power * abs(size - usual) ** 2
-    if size_variance and power * abs(usual) ** 2 < _FAINTEST:
+    off = power * squared(size - 1) if size_variance else explained
+    first, second = -off / (1 + spread) - math.log1p(spread), -power * squared(size - usual)
+    if size_variance and power * squared(usual) < _FAINTEST:
         return explained + first
     return explained + max(first, second) + math.log((1 + math.exp(-abs(first - second))) / 2)
 
 
 @compiled
-def _weigh_candidates(evidence: Evidence, usual: Array, least: Array, out: Weighed) -> None:
-    """It adds to `out.likelihood`, and moves the `usual` sizes on."""
+def _weigh_candidates(evidence: Evidence, usual: Array, least: Array, so_far: float, out: Weighed) -> None:
+    """`so_far` is the likelihood of the suspects alone. It moves the `usual` sizes on."""
+    out.likelihood[:] = so_far
     for k in range(len(usual)):
         power, match = 0.0, 0j
-        for row in range(len(out.residual)):
+        for row in range(np.uint64(len(out.residual))):
             part = out.directions[k, row]
-            power += part.real**2 + part.imag**2
+            power += squared(part)
             match += part.conjugate() * out.residual[row]
         out.power[k] = power + _UNSEEN * least[k] + 1e-12
         if out.power[k] > 2 * power:
@@ -76,11 +78,9 @@ def _weigh_candidates(evidence: Evidence, usual: Array, least: Array, out: Weigh
         size = match / power
         out.likelihood[k] += _ratio(power, size, usual[k], evidence.size_variance[k])
         if evidence.is_turn[k]:
-            out.likelihood[k] -= power * (abs(1 - size) - 1) ** 2 - 0.5
+            out.likelihood[k] -= power * (math.sqrt(squared(1 - size)) - 1) ** 2 - 0.5
         change = size - usual[k]
-        usual[k] = (
-            size if power * (change.real**2 + change.imag**2) > _NEW_SIZE else usual[k] + _LEARNING * change
-        )
+        usual[k] = size if power * squared(change) > _NEW_SIZE else usual[k] + _LEARNING * change
 
 
 class Isolation:
@@ -105,10 +105,10 @@ class Isolation:
                 residual = before.residual - unit * np.vdot(unit, before.residual)
                 directions = before.directions - np.outer(before.directions @ unit.conj(), unit)
                 so_far = before.likelihood[last]
-            known[suspects] = Weighed(residual, directions, np.zeros(count), np.zeros(count + 1) + so_far)
+            known[suspects] = Weighed(residual, directions, np.zeros(count), np.empty(count + 1))
             if suspects not in self._usual:
                 self._usual[suspects] = np.zeros(count, complex)
-            _weigh_candidates(evidence, self._usual[suspects], known[()].power, known[suspects])
+            _weigh_candidates(evidence, self._usual[suspects], known[()].power, so_far, known[suspects])
         return known[suspects]
 
     def _neighbours(self, penalties: Array, most: int) -> Iterator[tuple[Suspects, Array]]:
@@ -140,7 +140,7 @@ class Isolation:
         for _ in range(MOST):
             scores = {}
             for base, entry in self._neighbours(penalties, min(MOST, (len(evidence.residual) + 1) // 2)):
-                priors[base] = np.maximum(priors.get(base, -np.inf), entry + paid)
+                priors[base] = np.maximum(priors.get(base, -np.inf), entry + paid if paid else entry)
                 scores[base] = priors[base] + self._weigh(base, evidence, known).likelihood
             if len(scores) > 1:
                 base = max(scores, key=lambda base: scores[base].max())

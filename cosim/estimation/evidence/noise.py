@@ -111,13 +111,13 @@ def take_sample(channel: Any, times: Array, values: Array, std: float, spacings:
 
 
 @inlined
-def _whittle(channel: Any, gains: Array) -> float:
+def _whittle(channel: Any, gains: Array, log_gains: Array) -> float:
     """The log likelihood of a colour with these gains by band, at the size that suits it best."""
     count = size = logs = 0.0
     for band in range(BANDS):
         count += channel.count[band]
         size += channel.count[band] * channel.power[band] / gains[band]
-        logs += channel.count[band] * math.log(gains[band])
+        logs += channel.count[band] * log_gains[band]
     return -(logs + count * math.log(size / count + 1e-30)) / (2 * _SAMPLES_A_FREEDOM) if count else 0.0
 
 
@@ -148,9 +148,12 @@ def fit(channels: Array, gains: Array, correlations: Array, out: Array) -> None:
     """Set each channel's variance. `out` gets its correlation from one frame to the next."""
     _pool_levels(channels, gains)
     own, pooled = np.empty((len(channels), len(gains))), np.zeros((N_KINDS // 2, len(gains)))
-    for k, channel in enumerate(channels):
-        for colour in range(len(gains)):
-            own[k, colour] = _whittle(channel, gains[colour])
+    log_gains = np.empty(BANDS)
+    for colour in range(len(gains)):
+        for band in range(BANDS):
+            log_gains[band] = math.log(gains[colour, band])
+        for k, channel in enumerate(channels):
+            own[k, colour] = _whittle(channel, gains[colour], log_gains)
             pooled[channel.kind // 2, colour] += own[k, colour]
     for k, channel in enumerate(channels):
         peers, best, best_odds = pooled[channel.kind // 2], 0, -math.inf

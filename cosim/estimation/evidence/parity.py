@@ -145,7 +145,7 @@ class ParityCheck:
         evidence = self.residual.evidence(
             _FIRST_FACTOR if self._frames <= _FIRST_FRAMES else 1.0, lines_may_be_wrong
         )
-        if np.isfinite(evidence.residual).all():
+        if math.isfinite(self.residual.slack):
             penalties = candidates.penalties(phasors, was)
             if lines_may_be_wrong:
                 penalties = candidates.with_wrong_lines(penalties, self._is_new)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.common.compile import compiled
+from cosim.common.loops import add, copy, squared
 from cosim.common.types import Array
 from cosim.estimation.evidence.balance import Balance
 from cosim.estimation.evidence.candidates import Candidates
@@ -58,20 +59,19 @@ def _effects(
 ) -> tuple[Array, Array]:
     """Each candidate's effect on the relations, and the variance of each switching's size."""
     first_branch = len(touches) + len(voltage)
-    effects = np.zeros((first_branch + len(branches.ends), len(relations)), np.complex128)
+    effects = np.zeros((first_branch + len(branches.ends), relations.shape[1]), np.complex128)
     variance = np.zeros(len(effects))
     for sensor in range(len(touches)):
         for k in range(len(phasors)):
-            for row in range(len(relations) if touches[sensor, k] else 0):
-                effects[sensor, row] += relations[row, k] * (phasors[k] if sensor >= len(phasors) else 1.0)
+            if touches[sensor, k]:
+                add(effects[sensor], phasors[k] if sensor >= len(phasors) else 1 + 0j, relations[k])
     for bus in range(len(voltage)):
-        for row in range(len(relations)):
-            effects[len(touches) + bus, row] = injections[row, bus]
+        copy(effects[len(touches) + bus], injections[bus])
     for k in range(len(branches.ends)):
         start, end, own = voltage[branches.ends[k, 0]], voltage[branches.ends[k, 1]], branches.switching[k]
-        for row in range(len(relations)):
-            effects[first_branch + k, row] = own[0, row] * start + own[1, row] * end
-        flow = abs(branches.flow[k, 0] * start + branches.flow[k, 1] * end)
+        add(effects[first_branch + k], start, own[0])
+        add(effects[first_branch + k], end, own[1])
+        flow = math.sqrt(squared(branches.flow[k, 0] * start + branches.flow[k, 1] * end))
         variance[first_branch + k] = min(_FLOW_STD**2 + (_LEAST_FLOW_STD / (flow + 1e-9)) ** 2, 4.0)
     return effects, variance
 
@@ -100,22 +100,21 @@ class Residual:
         polar = phasors.values, phasors.std, phasors.correlation, phasors.is_zero
         self.measured, self.variance, missing = _rectangular(*polar)
         self._candidates, self.missing = candidates, missing.nonzero()[0].tolist()
-        guess = self._guess(candidates.sensors(suspects), last)
+        sensors = candidates.sensors(suspects)
+        guess = self._guess(sensors, last) if sensors or self.missing else self.measured
         self.whitener = balance.whitener(guess, self.variance * noise_factor)
-        self._voltage = circuit.voltages @ guess
+        self._voltage = circuit.voltages.dot(guess)
         given = self.measured, candidates.touches, circuit.injections, circuit.branches, self._voltage
         effects, self._size_variance = _effects(balance.relations(), *given)
         self._size_variance[candidates.unloaded] = _FAULT_CURRENT**2
-        self.directions = effects @ self.whitener.T
-        self.value = self.measured @ self.directions[: len(guess)]
-        left = self.without(candidates.sensors(suspects), self.value)
-        self.slack = 1 + _TOLERANCE**2 * np.vdot(left, left).real / len(left)
+        self.directions = effects.dot(self.whitener.T)
+        self.value = self.measured.dot(self.directions[: len(guess)])
+        left = self.without(sensors, self.value)
+        self.slack = 1 + _TOLERANCE**2 * float(np.vdot(left, left).real) / len(left)
 
     def _guess(self, sensors: list[int], last: Array) -> Array:
         """The phasors, with each missing or suspect one as it last was, turned with the grid."""
-        if not (freed := self._freed(sensors)):
-            return self.measured
-        suspect = self._candidates.touches[freed].any(axis=0)
+        suspect = self._candidates.touches[self._freed(sensors)].any(axis=0)
         sound = self._candidates.is_voltage & ~suspect
         turn = np.exp(1j * np.angle(np.vdot(last[sound], self.measured[sound])))
         return np.where(suspect, last * turn, self.measured)

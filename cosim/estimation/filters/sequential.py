@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from cosim.common.compile import leaf
 from cosim.common.rows import add_outer, dot, times
 from cosim.common.types import Array
@@ -12,7 +14,7 @@ def propagate(covariance: Array, transition: Array, scratch: Array) -> None:
     """P becomes F·P·Fᵀ."""
     for row in range(len(covariance)):
         times(transition[row], covariance, scratch[row])
-    for row in range(len(covariance)):
+    for row in range(np.uint64(len(covariance))):
         for column in range(row):
             scratch[row, column], scratch[column, row] = scratch[column, row], scratch[row, column]
     for row in range(len(covariance)):

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from cosim.common.arrays import unknown
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate
 from cosim.estimation.models.slots import FURTHER, REPORTED
@@ -46,12 +45,22 @@ class Known:
 
     def hear(self, frame: Frame, dt: float) -> Array:
         """Take in the frame's announcements. Returns the average of `offsets` over the step."""
-        offsets = self.offsets()
+        offsets = self._offsets
         for change in frame.changes:
             before = self._offsets
             self.learn(change.condition)
-            offsets += (min((frame.time - change.time) / dt, 1.0) if dt else 1.0) * (self._offsets - before)
+            offsets = offsets + (min((frame.time - change.time) / dt, 1.0) if dt else 1.0) * (
+                self._offsets - before
+            )
         return offsets
+
+    def by_generator(self, by_unit: Array, others: float) -> Array:
+        """It may be the same array."""
+        if isinstance(self._rows, slice):
+            return by_unit
+        whole = np.full((len(self._case.machines), *by_unit.shape[1:]), others, by_unit.dtype)
+        whole[self._rows] = by_unit
+        return whole
 
     def estimate(self, mean: Array, std: Array) -> Estimate:
         """From (unit, slot) arrays, which may hold only the first few slots."""
@@ -59,6 +68,5 @@ class Known:
         estimate.states[self._rows, :width] = mean[:, :width] * self._shown
         estimate.std[self._rows, :width] = std[:, :width] * self._shown
         if mean.shape[1] > REPORTED:
-            estimate.further = unknown((len(estimate.states), mean.shape[1] - FURTHER))
-            estimate.further[self._rows] = mean[:, FURTHER:] * self._shown[:, :1]
+            estimate.further = self.by_generator(mean[:, FURTHER:] * self._shown[:, :1], np.nan)
         return estimate

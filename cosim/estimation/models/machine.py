@@ -48,6 +48,7 @@ class MachineBank:
             Tuning.of(setup, units.names, units.is_used),
         )
         self.dt, self.gap = 0.0, False
+        self._commanded: Array | None = None
         self.jump_variance = np.zeros(units.names.shape)
         self._rate, self._drift = setup.rate, self.priors.drift_std**2
 
@@ -57,7 +58,9 @@ class MachineBank:
         previous, self.dt = self.dt, 0.0 if self.gap else elapsed
         if abs(self.dt - previous) > 1e-9:
             self.jump_variance = self.priors.jump_std(self.dt) ** 2
-        self.units.command(self.known.hear(frame, self.dt))
+        if (offsets := self.known.hear(frame, self.dt)) is not self._commanded:
+            self.units.command(offsets)
+            self._commanded = offsets
 
     def variance(self, jump: Array | None = None) -> Array:
         """The diagonal of Q. `jump` is the square of any jump in the current."""

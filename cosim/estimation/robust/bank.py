@@ -18,7 +18,7 @@ from cosim.estimation.robust.correction import WIDEST_THETA_STD, correct, standa
 from cosim.estimation.robust.fault_modes import INPUTS_MOVE, NO_FAULT, PSEUDO, STEADY, UNKNOWN_EFD, UNKNOWN_TM
 from cosim.estimation.robust.hypothesis import SLOTS, Hypothesis, row_length, view
 from cosim.estimation.robust.measurement import linearise, rows_view, under_mode
-from cosim.estimation.robust.prediction import free_input, predict
+from cosim.estimation.robust.prediction import free_input, predict, prepare
 from cosim.estimation.robust.setting import Scratch, Setting
 
 KEPT = 6  # hypotheses a machine, at most
@@ -64,6 +64,7 @@ def _grow(s: Setting, k: int, parent: int, tree: Tree, n: int, p: int, scratch: 
         free_input(s, k, smooth, EFD, V_REF)
     if mode.kind == UNKNOWN_TM:
         free_input(s, k, smooth, TURBINE, P_REF)
+    prepare(s, k, smooth, scratch)
     predict(s, k, smooth, before, scratch)
     linearise(s, k, smooth, true, scratch)
     branching.expect(s, k, mode, smooth, true, rows, scratch)
@@ -91,6 +92,7 @@ def _grow(s: Setting, k: int, parent: int, tree: Tree, n: int, p: int, scratch: 
         under_mode(s.machines[k], mode, smooth, true, rows)
         penalty = branching.take_transition(s, k, transition, track, h, before, true, rows, scratch)
         if penalty < math.inf:
+            prepare(s, k, h, scratch)
             linearise(s, k, h, own, scratch)
             branching.score_modes(
                 s, k, tree.tracks, parent, transition, penalty, h, own, rows, tree.branches, scratch
@@ -104,6 +106,15 @@ def _best(branches: Array) -> int:
         if branches[index].score > branches[best].score:
             best = index
     return best
+
+
+@inlined
+def _grown(tree: Tree) -> Tree:
+    """Without the branches after the last that has a score. Mostly that is the first."""
+    count = len(tree.branches)
+    while count > 1 and tree.branches[count - 1].score == -math.inf:
+        count -= 1
+    return Tree(tree.tracks, tree.priors, tree.true, tree.rows, tree.branches[:count])
 
 
 @leaf
@@ -261,9 +272,10 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
             tree.tracks[parent] = banks.tracks[k, parent]
             copy(tree.priors[parent, SMOOTH][: row_length(n, p)], banks.rows[k, parent])
             _grow(s, k, parent, tree, n, p, scratch)
-        _drop_the_lost(tree, n, p, s.constants.margin)
-        _drop_idle_inputs(s, tree.branches)
-        _prune(s, k, tree, banks, n, p, scratch)
+        grown = by_reference(_grown(tree))
+        _drop_the_lost(grown, n, p, s.constants.margin)
+        _drop_idle_inputs(s, grown.branches)
+        _prune(s, k, grown, banks, n, p, scratch)
         if machine.hypotheses:
             _combine(s, k, banks, n, p, out, scratch)
     _pool_xq(s, banks)

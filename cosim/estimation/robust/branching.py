@@ -10,6 +10,7 @@ import numpy as np
 from cosim.common.compile import inlined, leaf
 from cosim.common.rows import copy
 from cosim.common.types import Array
+from cosim.common.vectors import matrix
 from cosim.estimation.evidence.sensors import JUMP, LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.models.slots import DELTA, EQ1
 from cosim.estimation.models.terminals import IA, IM, VA, VM, to_rotor
@@ -189,7 +190,7 @@ def expect(s: Setting, k: int, mode: Any, h: Hypothesis, true: Rows, rows: Rows,
 @leaf
 def judge(s: Setting, k: int, mode: Any, is_new: bool, rows: Rows, scratch: Scratch) -> tuple[float, float]:
     """A mode's log density, and its squared innovation. If its error `is_new`, `rows` is that of no fault."""
-    spread = scratch.matrices[0, :16].reshape((4, 4))
+    spread = matrix(scratch.matrices[0], 4, 4)
     for row in range(4):
         copy(spread[row], scratch.spread[row])
         if is_new and mode.wrong[row]:

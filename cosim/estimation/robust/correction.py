@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from cosim.common.compile import inlined, leaf
 from cosim.common.rows import add, add_outer, copy, dot
 from cosim.common.types import Array
+from cosim.common.vectors import matrix
 from cosim.estimation.evidence.sensors import SIGNIFICANT
 from cosim.estimation.filters.sequential import measure
 from cosim.estimation.models.machine import VOLTAGE_DOUBT
@@ -22,7 +25,7 @@ from cosim.estimation.robust.setting import MOST_NOISE, Scratch, Setting
 
 WIDEST_THETA_STD = 0.2  # of a parameter whose prior is refuted; beyond it a model linear in θ means nothing
 _LOGISTIC = 1.702  # the normal distribution's quantile is nearly the logit over this
-_CERTAIN = 50.0  # log odds
+_CERTAIN, _LARGEST_EXPONENT = math.exp(50), 700.0  # odds, and what keeps them finite
 _LARGEST_TREND = 10.0  # standard deviations; one wild frame must not add noise for seconds
 
 
@@ -106,9 +109,9 @@ def thresholded(mean: float, variance: float, prior_std: float, chance: float) -
 
 
 @inlined
-def _log_odds_of_error(mean: float, variance: float, prior_std: float) -> float:
-    variance = max(variance, 1e-30)
-    return (mean**2 / variance + math.log(variance / prior_std**2)) / 2
+def _odds(squares: float, narrowing: float) -> float:
+    """On an error, from the estimate's χ² and its posterior variance over its prior one."""
+    return min(math.exp(min(squares / 2, _LARGEST_EXPONENT)) * math.sqrt(narrowing), _CERTAIN)
 
 
 @inlined
@@ -117,21 +120,22 @@ def _chance_of_error(h: Hypothesis, scratch: Scratch) -> float:
 
     The odds on θ = 0 are its posterior density there over its prior one (the Savage-Dickey ratio).
     """
-    p, log_odds, single = len(h.theta), 0.0, 0.0
-    left, spread = scratch.vectors[0, :p], scratch.matrices[0, : p * p].reshape((p, p))
+    p, squares, narrowing, single = len(h.theta), 0.0, 1.0, 0.0
+    left, spread = scratch.vectors[0, :p], matrix(scratch.matrices[0], p, p)
     copy(left, h.theta)
     for j in range(p):
         copy(spread[j], h.theta_covariance[j])
-        own = _log_odds_of_error(left[j], spread[j, j], h.prior_std[j])
-        single += math.exp(min(own, _CERTAIN)) / p
+        single += (
+            _odds(left[j] ** 2 / max(spread[j, j], 1e-30), max(spread[j, j], 1e-30) / h.prior_std[j] ** 2) / p
+        )
     for j in range(p):
         variance = max(spread[j, j], 1e-30)
-        log_odds += _log_odds_of_error(left[j], variance, h.prior_std[j])
-        for other in range(j + 1, p):
-            gain = spread[other, j] / variance
+        squares, narrowing = squares + left[j] ** 2 / variance, narrowing * variance / h.prior_std[j] ** 2
+        for other in range(np.uint64(j + 1), np.uint64(p)):
+            gain = spread[j, other] / variance
             left[other] -= gain * left[j]
             add(spread[other], -gain, spread[j])
-    odds = (math.exp(min(log_odds, _CERTAIN)) + single) / 2
+    odds = (_odds(squares, narrowing) + single) / 2
     return odds / (1 + odds)
 
 
@@ -227,7 +231,7 @@ def correct(
             unexplained = innovation - dot(slope, h.theta) + dot(slope, h.centre)
             _correct_theta(h, slope, unexplained, total / weight + model_error, theta_gain)
         add(change, innovation / total, gain)
-        for state in range(n):
+        for state in range(np.uint64(n)):
             variance[state] += gain[state] ** 2 / total
         add_outer(h.sensitivity, -1 / total, slope, gain)
     add(h.mean, 1.0, change)

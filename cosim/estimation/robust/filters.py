@@ -125,7 +125,9 @@ class Filters:
         self._last, self._started, self.samples["hypotheses"] = self._blank(), False, 0
 
     def copy_samples(self) -> Array:
-        return np.frombuffer(bytearray(self.samples.data), setting.MACHINE)  # NumPy would go field by field
+        return np.frombuffer(
+            self.samples.view(np.uint8).copy(), setting.MACHINE
+        )  # NumPy would go field by field
 
     def take(self, samples: Array) -> None:
         """Fill in the samples from a copy."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
+from cosim.common.vectors import matrix
 
 # The state begins with the current's first two derivatives in the rotor's frame, each channel's noise, and a
 # faulty phasor's errors of gain and phase with their rates. The unit's own slots follow, from SLOTS on.
@@ -66,12 +67,12 @@ def view(row: Array, n: int, p: int) -> Hypothesis:
         row[:n],
         row[n : 2 * n],
         row[2 * n : 3 * n],
-        row[3 * n : second].reshape((n, n)),
+        matrix(row[3 * n :], n, n),
         row[second : second + p],
         row[second + p : second + 2 * p],
         row[second + 2 * p : second + 3 * p],
-        row[second + 3 * p : last].reshape((p, p)),
-        row[last : last + p * n].reshape((p, n)),
+        matrix(row[second + 3 * p :], p, p),
+        matrix(row[last:], p, n),
     )
 
 

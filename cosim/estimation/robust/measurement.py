@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from cosim.common.compile import inlined, leaf
 from cosim.common.rows import add, copy, dot, times
 from cosim.common.types import Array
+from cosim.common.vectors import matrix
 from cosim.devices import playback
 from cosim.estimation.models.slots import DELTA
 from cosim.estimation.models.terminals import IA, IM, VA, VM, wrapped
@@ -37,15 +40,13 @@ def rows_length(states: int, parameters: int) -> int:
 @leaf
 def rows_view(row: Array, n: int, p: int) -> Rows:
     end = 12 + 4 * n
-    return Rows(
-        row[:4], row[4:8], row[8:12], row[12:end].reshape((4, n)), row[end : end + 4 * p].reshape((4, p))
-    )
+    return Rows(row[:4], row[4:8], row[8:12], matrix(row[12:], 4, n), matrix(row[end:], 4, p))
 
 
 @leaf
 def linearise(s: Setting, k: int, h: Hypothesis, rows: Rows, scratch: Scratch) -> None:
     """The true terminal phasors in polar form, and their derivatives."""
-    points, work = seed(s, k, h, scratch, False)
+    points, work = seed(s, h, scratch, False)
     first, unit = len(points) - len(h.theta), s.tables.units[k]
     playback.load(s.tables, k, points[:, SLOTS:], work, True)
     playback.work_out(s.tables, k, work, True, playback.TERMINAL)
@@ -75,12 +76,12 @@ def under_mode(machine: Any, mode: Any, h: Hypothesis, true: Rows, out: Rows) ->
             true.value[row],
             row in (VA, IA),
         )
-        gain = 1 + h.mean[ERROR] if mode.wrong[row] and not is_angle else 1.0
-        out.by_state[row] = 0.0
-        out.by_parameter[row] = 0.0
-        add(out.by_state[row], gain, true.by_state[row])
-        add(out.by_parameter[row], gain, true.by_parameter[row])
+        excess = 0.0 if is_angle else h.mean[ERROR]  # of its gain
+        copy(out.by_state[row], true.by_state[row])
+        copy(out.by_parameter[row], true.by_parameter[row])
         if mode.wrong[row]:
+            add(out.by_state[row], excess, true.by_state[row])
+            add(out.by_parameter[row], excess, true.by_parameter[row])
             out.by_state[row, ERROR + is_angle] = 1.0 if is_angle else expected
             expected += out.by_state[row, ERROR + is_angle] * h.mean[ERROR + is_angle]
         if mode.kind == PSEUDO and row >= IM:
@@ -111,10 +112,10 @@ def straighten(innovation: Array, expected: Array, outlier: Array) -> None:
 def total_slope(h: Hypothesis, rows: Rows, row: int, out: Array) -> None:
     """A channel's derivative by θ, with the state following."""
     copy(out, rows.by_parameter[row])
-    for state in range(len(h.mean)):
-        if rows.by_state[row, state] != 0:
-            for j in range(len(out)):
-                out[j] += rows.by_state[row, state] * h.sensitivity[j, state]
+    for state in range(np.uint64(len(h.mean))):
+        slope = rows.by_state[row, state]
+        for j in range(np.uint64(len(out) if slope != 0 else 0)):
+            out[j] += slope * h.sensitivity[j, state]
 
 
 @leaf

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from cosim.common.compile import inlined, leaf
 from cosim.common.rows import add, copy
 from cosim.common.runge_kutta import steps_of
 from cosim.common.types import Array
+from cosim.common.vectors import matrix
 from cosim.devices import playback
 from cosim.estimation.filters.sequential import propagate
 from cosim.estimation.models.slots import DELTA, I_D, I_Q
@@ -23,38 +26,54 @@ from cosim.estimation.robust.setting import (
 CURRENT = SLOTS + I_D
 
 
-@leaf
-def seed(s: Setting, k: int, h: Hypothesis, scratch: Scratch, follow: bool) -> tuple[Array, Array]:
-    """Points that hold the mean, its derivatives by each state, and those by θ, which the state may `follow`.
+@inlined
+def _first_by_theta(h: Hypothesis) -> int:
+    """Of the points. Noise and errors do not reach the machine, and get none."""
+    return 1 + len(h.mean) - (SLOTS - COLOUR)
 
-    They come with their work, ready to be played back. Noise and errors do not reach the machine, and get no points.
-    """
-    n, p = len(h.mean), len(h.theta)
-    first = 1 + n - (SLOTS - COLOUR)
-    points, work = _prepared(s, k, h, first + p, True, scratch)
-    scratch.points[: points.size] = 0.0
-    copy(points[0], h.mean)
-    for point in range(1, first):
-        points[point, state_of(point)] = 1.0
-    for j in range(p if follow else 0):
-        copy(points[first + j], h.sensitivity[j])
-    for entry in s.by_parameter[k]:
-        work[s.tables.units[k].variables + entry.constant, first + entry.parameter] += entry.slope
-    return points, work
+
+@inlined
+def _room(s: Setting, h: Hypothesis, count: int, scratch: Scratch) -> tuple[Array, Array]:
+    """For this many points, and their work."""
+    return matrix(scratch.points, count, len(h.mean)), matrix(scratch.work, s.tables.height, count)
 
 
 @leaf
-def _prepared(
-    s: Setting, k: int, h: Hypothesis, count: int, has_slopes: bool, scratch: Scratch
-) -> tuple[Array, Array]:
-    """Room for this many points, and their work, with the constants at the hypothesis's centre."""
-    n, height = len(h.mean), s.tables.height
-    work = scratch.work[: height * count].reshape((height, count))
+def _set_constants(
+    s: Setting, k: int, h: Hypothesis, work: Array, has_slopes: bool, scratch: Scratch
+) -> None:
+    """Those at the hypothesis's centre."""
     copy(scratch.constants, s.tables.constants[k])
     for entry in s.by_parameter[k]:
         scratch.constants[entry.constant] += entry.slope * h.centre[entry.parameter]
     playback.set_constants(s.tables, k, scratch.constants, work, has_slopes)
-    return scratch.points[: count * n].reshape((count, n)), work
+
+
+@leaf
+def prepare(s: Setting, k: int, h: Hypothesis, scratch: Scratch) -> None:
+    """Put the constants and their derivatives in the work, for `predict` and `linearise`. `add_jump` spoils them."""
+    first = _first_by_theta(h)
+    work = _room(s, h, first + len(h.theta), scratch)[1]
+    _set_constants(s, k, h, work, True, scratch)
+    for entry in s.by_parameter[k]:
+        work[s.tables.units[k].variables + entry.constant, first + entry.parameter] += entry.slope
+
+
+@leaf
+def seed(s: Setting, h: Hypothesis, scratch: Scratch, follow: bool) -> tuple[Array, Array]:
+    """Points that hold the mean, its derivatives by each state, and those by θ, which the state may `follow`.
+
+    They come with their work.
+    """
+    first = _first_by_theta(h)
+    points, work = _room(s, h, first + len(h.theta), scratch)
+    scratch.points[: first * len(h.mean) if follow else points.size] = 0.0
+    copy(points[0], h.mean)
+    for point in range(1, first):
+        points[point, state_of(point)] = 1.0
+    for j in range(len(h.theta) if follow else 0):
+        copy(points[first + j], h.sensitivity[j])
+    return points, work
 
 
 @inlined
@@ -94,14 +113,12 @@ def _advance(s: Setting, k: int, points: Array, work: Array, has_slopes: bool) -
 def _propagate(s: Setting, k: int, h: Hypothesis, points: Array, scratch: Scratch) -> None:
     """P = F·P·Fᵀ, and the new sensitivities, from the points as they have moved."""
     n, first = len(h.mean), len(points) - len(h.theta)
-    slopes, product = (
-        scratch.matrices[0, : n * n].reshape((n, n)),
-        scratch.matrices[1, : n * n].reshape((n, n)),
-    )
+    slopes, product = matrix(scratch.matrices[0], n, n), matrix(scratch.matrices[1], n, n)
     scratch.matrices[0, : n * n] = 0.0
     for point in range(1, first):
-        for row in range(n):
-            slopes[row, state_of(point)] = points[point, row]
+        moved, state = points[point], np.uint64(state_of(point))
+        for row in range(np.uint64(n)):
+            slopes[row, state] = moved[row]
     for channel in range(4):
         slopes[COLOUR + channel, COLOUR + channel] = s.machines[k].correlation[channel]
     for part in range(2):
@@ -164,7 +181,7 @@ def _distrust_the_impossible(s: Setting, k: int, h: Hypothesis, before: Array) -
 def predict(s: Setting, k: int, h: Hypothesis, before: Array, scratch: Scratch) -> None:
     """Move machine k's hypothesis on by a step, on a current that does not jump. `before` gets its old mean."""
     copy(before, h.mean)
-    points, work = seed(s, k, h, scratch, True)
+    points, work = seed(s, h, scratch, True)
     _advance(s, k, points, work, True)
     _propagate(s, k, h, points, scratch)
     for row in range(len(h.mean)):
@@ -189,7 +206,8 @@ def add_jump(
     A jump at a uniformly random instant has half the effect of one at the start, with a variance of 1/12.
     """
     n, size = len(h.mean), jump_d**2 + jump_q**2
-    points, work = _prepared(s, k, h, 2, False, scratch)
+    points, work = _room(s, h, 2, scratch)
+    _set_constants(s, k, h, work, False, scratch)
     copy(points[0], before)
     copy(points[1], before)
     points[1, SLOTS + I_D] += jump_d

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cosim.common.arrays import unknown
 from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate, Setup
@@ -139,14 +138,9 @@ class Robust:
                 frame.time, self._opening.is_over and not (phasors.grid_jumped or frame.changes)
             )
         estimate = known.estimate(result.mean, np.sqrt(result.variance))
-        count = len(estimate.states)
-        estimate.misfit, estimate.strained = unknown(count), np.zeros(count, bool)
-        estimate.misfit[known.units], estimate.strained[known.units] = (
-            result.misfit,
-            result.strain > STRAINED,
-        )
-        estimate.confirmed = np.zeros(count, bool)
-        estimate.confirmed[known.units] = filters.samples["consistent"][:, IA]
+        estimate.misfit = known.by_generator(result.misfit, np.nan)
+        estimate.strained = known.by_generator(result.strain > STRAINED, False)
+        estimate.confirmed = known.by_generator(reconstruction.consistent[rows[:, 1], 1], False)
         self.diagnosis.follow(result, frame.time)
         if self._signals.rows:
             self._signals.write(estimate, *filters.joint(self._signals.rows))
