@@ -106,5 +106,5 @@ class NoiseSpecification:
 
     def polar_deviation(self, values: Array, columns: Array) -> Array:
         """The same for the `values` of these `columns`, which are magnitudes and angles."""
-        sizes = np.where(self._own[columns], np.abs(values), 1.0)
-        return self._least_spread[columns] * np.fmax(sizes, _LEAST_SIZE)
+        sizes = np.where(self._own.take(columns), np.abs(values), 1.0)
+        return self._least_spread.take(columns) * np.fmax(sizes, _LEAST_SIZE)

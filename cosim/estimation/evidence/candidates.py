@@ -76,7 +76,7 @@ class Candidates:
         return self._alongside[self.sensors(suspects)].any(axis=0)
 
     def sensors(self, suspects: tuple[int, ...]) -> list[int]:
-        return [suspect for suspect in suspects if suspect < self.first_bus]
+        return [suspect for suspect in suspects if suspect < self.first_bus] if suspects else []
 
     def buses(self, suspects: tuple[int, ...]) -> list[int]:
         return [

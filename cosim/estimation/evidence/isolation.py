@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -145,7 +146,7 @@ class Isolation:
             if len(scores) > 1:
                 base = max(scores, key=lambda base: scores[base].max())
             added, was = int(scores[base].argmax()), self.leader
-            self.leader, paid = self.with_added(base, added, len(penalties) - 1), priors[base][added]
+            self.leader, paid = self.with_added(base, added, len(penalties) - 1), priors[base].item(added)
             if self.leader == was:
                 break
         self._scores = {each: score - scores[base][added] for each, score in scores.items()}
@@ -168,11 +169,7 @@ class Isolation:
 
     def possible(self, odds: float) -> Array:
         """Marks the candidates that are in a set with better log odds than these."""
-        first, *others = self._scores.values()
-        marked = first[:-1] > odds
-        for score in others:
-            marked |= score[:-1] > odds
-        return marked
+        return reduce(np.fmax, self._scores.values())[:-1] > odds
 
     def usual_power(self, suspects: Suspects) -> Array:
         """The square of each candidate's usual size, beside these suspects."""

@@ -157,7 +157,7 @@ class ParityCheck:
             )
         suspects = self.isolation.leader
         self.is_unsettled = len(candidates.sensors(suspects)) < len(suspects)
-        self.shunts = self.residual.shunts(suspects) if self.fits else {}
+        self.shunts = self.residual.shunts(suspects) if self.fits and self.is_unsettled else {}
         if self.fits or math.isnan(self._fitted):
             self._fitted = frame.time
         if len(candidates.sensors(was)) == len(was) or any(shunt.is_fault for shunt in self.shunts.values()):

@@ -55,9 +55,15 @@ def _rectangular(values: Array, std: Array, correlation: Array, is_zero: Array) 
 
 @compiled
 def _effects(
-    relations: Array, phasors: Array, touches: Array, injections: Array, branches: Branches, voltage: Array
+    relations: Array,
+    phasors: Array,
+    touches: Array,
+    unloaded: Array,
+    injections: Array,
+    branches: Branches,
+    voltage: Array,
 ) -> tuple[Array, Array]:
-    """Each candidate's effect on the relations, and the variance of each switching's size."""
+    """Each candidate's effect on the relations, and the variance of its size, unless that is free."""
     first_branch = len(touches) + len(voltage)
     effects = np.zeros((first_branch + len(branches.ends), relations.shape[1]), np.complex128)
     variance = np.zeros(len(effects))
@@ -73,6 +79,8 @@ def _effects(
         add(effects[first_branch + k], end, own[1])
         flow = math.sqrt(squared(branches.flow[k, 0] * start + branches.flow[k, 1] * end))
         variance[first_branch + k] = min(_FLOW_STD**2 + (_LEAST_FLOW_STD / (flow + 1e-9)) ** 2, 4.0)
+    for candidate in unloaded:
+        variance[candidate] = _FAULT_CURRENT**2
     return effects, variance
 
 
@@ -104,9 +112,15 @@ class Residual:
         guess = self._guess(sensors, last) if sensors or self.missing else self.measured
         self.whitener = balance.whitener(guess, self.variance * noise_factor)
         self._voltage = circuit.voltages.dot(guess)
-        given = self.measured, candidates.touches, circuit.injections, circuit.branches, self._voltage
+        given = (
+            self.measured,
+            candidates.touches,
+            candidates.unloaded,
+            circuit.injections,
+            circuit.branches,
+            self._voltage,
+        )
         effects, self._size_variance = _effects(balance.relations(), *given)
-        self._size_variance[candidates.unloaded] = _FAULT_CURRENT**2
         self.directions = effects.dot(self.whitener.T)
         self.value = self.measured.dot(self.directions[: len(guess)])
         left = self.without(sensors, self.value)
@@ -126,7 +140,7 @@ class Residual:
         """
         if lines_may_be_wrong:
             branches = self._size_variance[self._candidates.first_branch :]
-            branches[branches < 1] = 0.0
+            np.putmask(branches, branches < 1, 0.0)
         self.slack *= factor
         scale = 1 / math.sqrt(self.slack)
         value, directions = self.without((), self.value) * scale, self.without((), self.directions) * scale

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.estimation.base import Estimate
 from cosim.estimation.models.slots import FURTHER, REPORTED
@@ -14,13 +15,19 @@ from cosim.grid.events.condition import Condition
 from cosim.pmu.frames import Frame
 
 
+@compiled
+def _show(units: Array, shown: Array, values: Array, out: Array) -> None:
+    for k in range(len(units)):
+        for state in range(shown.shape[1]):
+            out[units[k], state] = values[k, state] * shown[k, state]
+
+
 class Known:
     """`reported` is (unit, state): those of the nine that the model has."""
 
     def __init__(self, case: Case, units: Array, reported: Array) -> None:
         self._case, self.units, self._reported = case, units, reported
-        is_every = np.array_equal(units, np.arange(len(case.machines)))
-        self._rows: Array | slice = slice(None) if is_every else units  # a slice is quicker
+        self._is_every = np.array_equal(units, np.arange(len(case.machines)))
         self.forget()
 
     def forget(self) -> None:
@@ -56,17 +63,17 @@ class Known:
 
     def by_generator(self, by_unit: Array, others: float) -> Array:
         """It may be the same array."""
-        if isinstance(self._rows, slice):
+        if self._is_every:
             return by_unit
         whole = np.full((len(self._case.machines), *by_unit.shape[1:]), others, by_unit.dtype)
-        whole[self._rows] = by_unit
+        whole[self.units] = by_unit
         return whole
 
     def estimate(self, mean: Array, std: Array) -> Estimate:
         """From (unit, slot) arrays, which may hold only the first few slots."""
-        estimate, width = Estimate(self._case), self._reported.shape[1]
-        estimate.states[self._rows, :width] = mean[:, :width] * self._shown
-        estimate.std[self._rows, :width] = std[:, :width] * self._shown
+        estimate = Estimate(self._case)
+        _show(self.units, self._shown, np.ascontiguousarray(mean), estimate.states)
+        _show(self.units, self._shown, np.ascontiguousarray(std), estimate.std)
         if mean.shape[1] > REPORTED:
             estimate.further = self.by_generator(mean[:, FURTHER:] * self._shown[:, :1], np.nan)
         return estimate

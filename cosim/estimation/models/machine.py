@@ -76,9 +76,8 @@ class MachineBank:
         voltage, current = np.where(seen, (voltage, current), self.units.case_terminals)
         return voltage, current, seen
 
-    def fresh(self, values: Array, chosen: Array, first: bool) -> Gaussian:
-        """A start for the `chosen` units from this frame. Without it, it is the case's at an unknown angle."""
-        voltage, current, seen = self.starting_phasors(values)
+    def fresh(self, voltage: Array, current: Array, seen: Array, chosen: Array, first: bool) -> Gaussian:
+        """A start for the `chosen` units from `starting_phasors`. One that was not seen is at an unknown angle."""
         self.units.settle_at(voltage, current, chosen)
         mean, std = self.units.at_rest(voltage, current), self.priors.start_std.copy()
         mean[:, [V_REF, P_REF]] -= self.known.offsets().T
@@ -120,13 +119,15 @@ class MachineModel:
 
     def _restarted(self, belief: Gaussian | None, values: Array) -> Gaussian:
         if belief is None:
-            return self._bank.fresh(values, np.ones(len(values), bool), first=True)
+            return self._bank.fresh(
+                *self._bank.starting_phasors(values), np.ones(len(values), bool), first=True
+            )
         lost = (belief.covariance[:, DELTA, DELTA] > LOST**2) & np.isfinite(values).all(
             axis=1
         ) | self._bank.gap
         if not lost.any():
             return belief
-        fresh = self._bank.fresh(values, lost, first=False)
+        fresh = self._bank.fresh(*self._bank.starting_phasors(values), lost, first=False)
         fresh.mean[:, DELTA] = belief.mean[:, DELTA] + wrap(fresh.mean[:, DELTA] - belief.mean[:, DELTA])
         mean = np.where(lost[:, None], fresh.mean, belief.mean)
         return Gaussian(mean, np.where(lost[:, None, None], fresh.covariance, belief.covariance))

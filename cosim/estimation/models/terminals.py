@@ -39,7 +39,7 @@ def read_polar(
     frame: Frame, noise: NoiseSpecification, columns: Array, rectangular: Array
 ) -> tuple[Array, Array]:
     """Magnitudes and angles, and their stated standard deviations. `columns` is (phasor, 2)."""
-    values = frame.values[columns]
+    values = frame.values.take(columns)
     if not np.count_nonzero(rectangular):
         return values, noise.polar_deviation(values, columns)
     std = noise.deviation(frame.values)[columns]

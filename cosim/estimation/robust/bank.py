@@ -195,6 +195,12 @@ def _variance(h: Hypothesis, state: int, scratch: Scratch) -> float:
     return abs(h.covariance[state, state]) + dot(slope, spread) + offset**2
 
 
+@inlined
+def _clear(out: Result, k: int) -> None:
+    out.mean[k] = out.variance[k] = out.misfit[k] = math.nan
+    out.bad[k] = out.unexplained[k] = out.strain[k] = 0.0
+
+
 @leaf
 def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scratch: Scratch) -> None:
     """The hypotheses' weighted mean. Its variance is the best one's, and their scatter."""
@@ -266,6 +272,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
         machine = s.machines[k]
         n, p = SLOTS + s.units[k].width, machine.parameters
         branching.note_lone_jumps(s, k)
+        _clear(out, k)
         for index in range(len(tree.branches)):
             tree.branches[index].score = -math.inf
         for parent in range(machine.hypotheses):

@@ -126,7 +126,7 @@ class Filters:
 
     def copy_samples(self) -> Array:
         return np.frombuffer(
-            self.samples.view(np.uint8).copy(), setting.MACHINE
+            bytearray(self.samples.tobytes()), setting.MACHINE
         )  # NumPy would go field by field
 
     def take(self, samples: Array) -> None:
@@ -164,11 +164,11 @@ class Filters:
         self._by_state[:, setting.MOST_NOISE, RATE:COLOUR] = np.inf
 
     def step(self, idle: Array) -> bank.Result:
-        """Machines that are `idle` are not estimated."""
+        """Machines that are `idle` are not estimated. The next step overwrites the result."""
         model, hypotheses = self.model, self.samples["hypotheses"]
         hypotheses[idle], self.has_started_any = 0, False
         is_held = self._banks.rows.take(self._delta_variances) < LOST**2
-        if model.gap or not np.logical_and(is_held, hypotheses).all():
+        if model.gap or np.count_nonzero(is_held) + np.count_nonzero(hypotheses) < 2 * len(is_held):
             values = self.samples["value"]
             is_usable = np.isfinite(values).all(axis=1) & (np.abs(values[:, VM] - 1) < 0.5)
             if (chosen := (~is_held & is_usable | (hypotheses == 0) | model.gap) & ~idle).any():
@@ -178,7 +178,6 @@ class Filters:
         self.setting = self._setting(
             tables, priors.speed_limit(model.units.machines, self._last.mean, model.dt)
         )
-        self._last = self._blank()
         bank.step(self.setting, self._banks, self._tree, self._last, self._scratch)
         return self._last
 
@@ -235,8 +234,9 @@ class Filters:
     def _start(self, chosen: Array) -> None:
         """From this frame, as if at rest: at the first, after a gap, or once the angle is lost."""
         model, values = self.model, self.samples["value"]
-        fresh = model.fresh(values, chosen, first=not self._started)
-        slopes = self.parameters.of_rest(*model.starting_phasors(values)[:2])
+        voltage, current, seen = model.starting_phasors(values)
+        fresh = model.fresh(voltage, current, seen, chosen, first=not self._started)
+        slopes = self.parameters.of_rest(voltage, current)
         last, self._started, self.has_started_any = np.nan_to_num(self._last.mean[:, DELTA]), True, True
         fresh.mean[:, DELTA] = last + wrap(fresh.mean[:, DELTA] - last)
         for k in np.flatnonzero(chosen).tolist():

@@ -92,6 +92,7 @@ class Robust:
             terminals if checked is None else np.vstack([terminals, checked]), axis=0, return_inverse=True
         )
         self._rows = rows.ravel()[: len(terminals)].reshape(-1, 2)
+        self._voltages, self._currents = self._rows.T.copy()
         self._sensors = Sensors(setup, self.columns)
         self._breakers = Breakers(model.units.machines["rating"], self._rows)
         self._check = None
@@ -111,12 +112,13 @@ class Robust:
 
     def update(self, frame: Frame) -> Estimate:
         filters, breakers, rows = self._filters, self._breakers, self._rows
+        voltages, currents = self._voltages, self._currents
         phasors, known = self._sensors.look(frame), filters.model.known
         filters.begin(frame)
         breakers.look(phasors)
         if self._check:
             self._check.update(frame, phasors)
-        reconstruction = Reconstruction(self._check, phasors, rows[:, 0], rows[:, 1])
+        reconstruction = Reconstruction(self._check, phasors, voltages, currents)
         if self._check:
             self._check.adopt_changes()
         _fill(
@@ -131,16 +133,16 @@ class Robust:
         is_flagged = bool(np.count_nonzero(flags))
         self._opening.retake(frame, idle, not (phasors.grid_jumped or is_flagged))
         if is_flagged:
-            self._recall.retake(frame.time, (flags & ~phasors.frozen)[rows[:, 0]], phasors.jumped[rows[:, 0]])
+            self._recall.retake(frame.time, (flags & ~phasors.frozen)[voltages], phasors.jumped[voltages])
         result = filters.step(idle)
         if self._check:
             self._recall.keep(
                 frame.time, self._opening.is_over and not (phasors.grid_jumped or frame.changes)
             )
         estimate = known.estimate(result.mean, np.sqrt(result.variance))
-        estimate.misfit = known.by_generator(result.misfit, np.nan)
+        estimate.misfit = known.by_generator(result.misfit.copy(), np.nan)
         estimate.strained = known.by_generator(result.strain > STRAINED, False)
-        estimate.confirmed = known.by_generator(reconstruction.consistent[rows[:, 1], 1], False)
+        estimate.confirmed = known.by_generator(reconstruction.consistent[:, 1].take(currents), False)
         self.diagnosis.follow(result, frame.time)
         if self._signals.rows:
             self._signals.write(estimate, *filters.joint(self._signals.rows))

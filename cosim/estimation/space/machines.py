@@ -39,7 +39,10 @@ class MachineForm(Form):
         self.is_angle, self._rating = setup.channels.is_angle[self.columns], units.machines["rating"]
         self._is_polar = self.is_angle.reshape(-1, 4)[:, None, [1, 1, 3, 3]]
         terminals = np.column_stack([f(own) for own in units.case_terminals for f in (np.abs, np.angle)])
-        start, bank.dt = bank.fresh(terminals, np.ones(len(terminals), bool), first=True), 1 / setup.rate
+        start, bank.dt = (
+            bank.fresh(*bank.starting_phasors(terminals), np.ones(len(terminals), bool), first=True),
+            1 / setup.rate,
+        )
         widths, white = ((0, 0), (0, kernel.N_DISTURBANCES)), np.ones((len(terminals), kernel.N_DISTURBANCES))
         names = np.pad(np.where(units.is_used, units.names, "").astype(object), widths, constant_values="")
         for slot, name in _FURTHER_NAMES.items():
