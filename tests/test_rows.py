@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from numba.core.errors import TypingError
+from numba import TypingError
 
 from cosim.common import rows
 from cosim.common.compile import IS_TUNED, compiled
