@@ -1,7 +1,7 @@
 """`robust` under errors that it has no model of. Each part prints one table.
 
 The yardstick of `named` and `drawn` is a UKF on the same data, with its Q chosen in hindsight, for each of δ and ω.
-The constants were set on seeds below 8000.
+The constants were set on seeds below 9000.
 """
 
 from __future__ import annotations
@@ -128,7 +128,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="+", choices=("named", "drawn", "several", "lost_rows", "hours"))
     parser.add_argument("--case", default="ieee39", choices=CASES)
     parser.add_argument("--seeds", type=int, default=30, help="`drawn` makes 200 draws for each 30")
-    parser.add_argument("--first-seed", type=int, default=8000)
+    parser.add_argument("--first-seed", type=int, default=9000)
     parser.add_argument("--hours", type=float, default=10.0)
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()

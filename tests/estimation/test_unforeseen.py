@@ -76,6 +76,14 @@ def test_an_open_line_is_named_and_no_sensor_is_blamed():
     assert says(run, "near line 15-16") and not says(run, "flagged")
 
 
+def test_an_open_line_beside_a_plant_does_not_pass_for_a_bad_voltage_there():
+    opened = {"line26-29.x_pu": 1000.0, "line26-29.b_total_pu": 0.0}
+    told = {"overrides": {"line26-29.x_pu": 0.0625, "line26-29.b_total_pu": 1.029}}
+    run = simulate("ieee39", overrides=opened, assumed=told, estimators=[{}, {"method": "ukf"}], **FAULT)
+    assert metric(run, "robust", "delta") < 1.25 * metric(run, "ukf", "delta")
+    assert says(run, "do not fit the case's network") and not says(run, "flagged")
+
+
 def test_a_row_that_is_missing_while_the_noise_is_learnt_costs_nothing():
     table, truth = recording("ieee9", events=[fault(7, 1.0, 0.06)])
     whole, holed = (cosim.estimate(own, "ieee9") for own in (table, table.drop(table.index[20])))

@@ -10,6 +10,7 @@ import numpy as np
 from cosim.common.types import Array
 from cosim.estimation.evidence.balance import EACH_DROP, EACH_GAIN, Balance
 from cosim.estimation.evidence.candidates import Candidates
+from cosim.estimation.evidence.coincidence import Coincidence
 from cosim.estimation.evidence.isolation import MOST, Isolation, Suspects
 from cosim.estimation.evidence.residual import Residual, Shunt, is_noise
 from cosim.estimation.evidence.sensors import Phasors
@@ -83,6 +84,7 @@ class ParityCheck:
         self._time = self._fitted = self._unsettled = math.nan
         self.wrong_lines: dict[int, float] = {}  # by branch: when it was first found
         self._earlier: list[int] = []  # the sensors that were suspect before the grid's last event
+        self._coincidence = Coincidence(self.candidates, LOAD_TIME + window)
         self._lost_at = self._jumped_at = self._event_at = -math.inf
         self._finds_wrong_lines, self._is_switching = finds_wrong_lines, True
         self._noise_factor, self._drift_factor, self._frames, self._quietest = 1.0, 1.0, 0, math.inf
@@ -156,7 +158,9 @@ class ParityCheck:
                 phasors, sensors, penalties, self._reconstructed, elapsed, noise_factor, self._drift_factor
             )
         suspects = self.isolation.leader
-        self.is_unsettled = len(candidates.sensors(suspects)) < len(suspects)
+        self.is_unsettled = len(sensors := candidates.sensors(suspects)) < len(suspects)
+        if self._finds_wrong_lines:
+            self._coincidence.follow(frame.time, phasors, sensors, self._earlier, self._is_new)
         self.shunts = self.residual.shunts(suspects) if self.fits and self.is_unsettled else {}
         if self.fits or math.isnan(self._fitted):
             self._fitted = frame.time
@@ -239,13 +243,11 @@ class ParityCheck:
             self.start_noisier()
         elif not self._is_switching and self.candidates.branches(self.isolation.leader):
             if lasted > LOAD_TIME:
-                # In a calm grid it is more likely the loads' drift, and in a swing any load that is no impedance.
-                if self._time - self._event_at < _CALMING and are_impedances(self._case.loads):
-                    self.wrong_lines.setdefault(
-                        self.candidates.branches(self.isolation.leader)[0], self._time
-                    )
-                self._start_again()
-                self._lost_at = self._time
+                self._distrust_the_network(self.isolation.leader)
+        elif (since := self._coincidence.since) and self._time - since > _PATIENCE and not self._is_new:
+            self._distrust_the_network(
+                self.isolation.best(np.arange(self.candidates.count) >= first, among=True)[1]
+            )
         elif self.fits and lasted > 0 and (branches := self.candidates.branches(self.isolation.leader)):
             numbers = np.arange(self.candidates.count)
             lead, proof = (
@@ -260,15 +262,23 @@ class ParityCheck:
                 self._lost_at = self._time
             self.take_for_loads(self.shunts)
 
+    def _distrust_the_network(self, suspects: Suspects) -> None:
+        """A suspect line is more likely the loads' drift in a calm grid, or any load that is no impedance."""
+        if self._time - self._event_at < _CALMING and are_impedances(self._case.loads):
+            for branch in self.candidates.branches(suspects)[:1]:
+                self.wrong_lines.setdefault(branch, self._time)
+        self._start_again()
+        self._lost_at = self._time
+
     @property
     def is_lost(self) -> bool:
         return self._time - self._fitted > _PATIENCE + self._window
 
     @property
     def is_evidence(self) -> bool:
-        """Not if more may be wrong than it can name, nor soon after it has learnt from unexplained data."""
+        """Not if more may be wrong than it can name, or the network may be, nor soon after learning from such data."""
         is_named = self.fits and len(self.isolation.leader) <= self._nameable
-        return is_named and self._time - self._lost_at > _CALMING
+        return is_named and self._coincidence.since is None and self._time - self._lost_at > _CALMING
 
     def start_noisier(self) -> None:
         self._start_again()

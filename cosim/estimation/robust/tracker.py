@@ -159,7 +159,7 @@ class Robust:
             yield (
                 f"the phasors do not fit the case's network near {line_named(self._network, branch)[1]}, first at "
                 f"{time:.1f} s. Likely cause: a line that is open or wrong, loads that are not impedances, "
-                "or several bad clocks."
+                "several bad clocks, or a sensor that failed just as the grid changed."
             )
         if (
             ratio := self._sensors.over_stated(self._rows.ravel())
