@@ -203,7 +203,7 @@ class Loop:
             return None
         times = self._switch_before(self._times(self.plant.block))
         times = self._taps.until_next(times) if self._taps else times
-        return leg(times, self.watch.synchronism.widest) if len(times) >= fewest else None
+        return leg(times, self.watch.synchronism.watched) if len(times) >= fewest else None
 
     def result(self) -> Run:
         """The frames so far."""

@@ -8,7 +8,7 @@ from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
 
 MOST_ITERATIONS = 8000
-_LEAST, _MOST = 0.03, 2.0
+LEAST_SHARE, MOST_SHARE = 0.03, 2.0
 # Aitken's rule takes the error to shrink along a line. Where inverters in a weak part of the grid lose active current
 # with the voltage, it circles instead: the magnitude drives the angle, and the angle the magnitude. Anderson's method
 # takes over after PATIENCE iterations, of which one with a short share, the sign of a circle, counts as several.
@@ -21,7 +21,7 @@ def next_relaxation(share: float, overlap: float, square: float) -> float:
 
     Corrections that grow in one direction are leaving a solution that has ceased to exist, and are let go.
     """
-    return min(max(-share * overlap / square, _LEAST), _MOST) if overlap < 0 else 1.0
+    return min(max(-share * overlap / square, LEAST_SHARE), MOST_SHARE) if overlap < 0 else 1.0
 
 
 def first_guess(case: Case, before: Array) -> Array:

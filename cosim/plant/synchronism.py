@@ -36,10 +36,12 @@ class Synchronism:
         self._groups = [np.flatnonzero(islands == island) for island in set(islands.tolist()) - {-1}]
 
     @property
-    def widest(self) -> float:
-        """The angle between any two units beyond which the run stops, if it is as simple as that."""
-        is_one_grid = len(self._groups) == 1 and len(self._groups[0]) == len(self._turns)
-        return LIMIT if self.stops and is_one_grid and not self._turns.any() else np.inf
+    def watched(self) -> Array:
+        """Marks some units that stop the run if two of them are over LIMIT apart."""
+        marked = np.zeros(len(self._turns), bool)
+        if self.stops and len(self._groups) == 1 and not self._turns.any():
+            marked[self._groups[0]] = True
+        return marked
 
     def spread(self, delta: Array) -> Array:
         """By frame: the largest in any island."""

@@ -33,6 +33,17 @@ GRIDS = {
         {"case": "ieee39-detailed", "events": own, "duration": 2} for own in FAULTS
     ],
     "windows": [{"events": events, "pmu": {"window": "m_class"}, "duration": 2} for events in EVENTS[:3]],
+    "loads that are not impedances": [
+        {"events": events, "loads": {"current": 0.3, "power": 0.3}, "duration": 3, "ambient": 0.01, "seed": k}
+        for k, events in enumerate([*EVENTS, SWINGS])
+    ],
+    "inverters and motors": [
+        {"case": "ieee39-inverters", "events": own, "loads": {"motor": 0.2}, "duration": 2}
+        for own in [*FAULTS, [cosim.GeneratorTrip(bus=32, at=0.1)], [cosim.LineTrip(line="15-16", at=0.1)]]
+    ],
+    "round rotors and drift": [
+        {"case": "ieee39-detailed", "events": own, "duration": 2, "ambient": 0.01} for own in FAULTS
+    ],
     "tap changers": [
         {
             "case": "ieee39",

@@ -87,7 +87,7 @@ def admittance_factor(current: Any, power: Any, ratio: Any) -> Any:
 
     It is plain arithmetic, so it serves signals, arrays and compiled kernels alike.
     """
-    return 1 + current * (ratio - 1) + power * (ratio * ratio - 1)
+    return 1.0 + current * (ratio - 1.0) + power * (ratio * ratio - 1.0)
 
 
 def by_parts(admittance: Any, factor: Any) -> Any:

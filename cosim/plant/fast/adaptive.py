@@ -53,7 +53,7 @@ class AdaptivePlant(FastPlant):
         longest = min(_STRETCH * float(self._layout.step), LONGEST_STEP, self._condition.longest_step)
         return super()._clock()._replace(longest_step=longest)
 
-    def leg(self, times: Array, widest: float) -> None:
+    def leg(self, times: Array, watched: Array) -> None:
         """Its steps are its own, so it joins no batch."""
 
     def _run(self, times: Array, out: Frames) -> int:

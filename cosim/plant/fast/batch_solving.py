@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 from cosim.common.compile import inlined, leaf
 from cosim.common.types import Array
-from cosim.common.vectors import LANES, load, sin_cos, store, zeros
+from cosim.common.vectors import LANES, sin_cos
 from cosim.devices.kernels import N_WIRES
 from cosim.plant.ambient import KNOT_SPACING
+from cosim.plant.fast.lanes import filled, get, put
 from cosim.plant.fast.network import DELTA, E_D, E_Q, I_D, I_Q, IMAGINARY, REAL, SLOPE, VALUE
-
-_A_VECTOR = (0.0,) * LANES
 
 
 class Networks(NamedTuple):
@@ -29,16 +28,6 @@ class Networks(NamedTuple):
     salient_cos: Array
     source_real: Array
     source_imaginary: Array
-
-
-@inlined
-def get(array: Array, index: int) -> Any:
-    return load(array, index * LANES, zeros(_A_VECTOR))
-
-
-@inlined
-def put(array: Array, index: int, vector: Any) -> None:
-    store(array, index * LANES, vector)
 
 
 @leaf
@@ -60,7 +49,7 @@ def enter_span(net: Networks, lane: int, start: Array, end: Array) -> None:
 def _product(net: Networks, matrix: Array, row: int) -> tuple[Any, Any]:
     """The real and imaginary parts of one row times the sources. Four sums do not wait for each other."""
     count, source_real, source_imaginary = len(net.machines), net.source_real, net.source_imaginary
-    g_re = g_im = b_re = b_im = zeros(_A_VECTOR)
+    g_re = g_im = b_re = b_im = filled(0.0)
     for j in range(count):
         g, b = get(matrix, 2 * (row * count + j) + REAL), get(matrix, 2 * (row * count + j) + IMAGINARY)
         e_re, e_im = get(source_real, j), get(source_imaginary, j)
@@ -120,7 +109,7 @@ def _add_saliency(net: Networks) -> None:
         put(across, j, get(cos, j) * get(saliency, j))
     for i in range(count):
         s, c, row = get(sin, i), get(cos, i), i * (count + 1)
-        of_real = of_imaginary = zeros(_A_VECTOR)
+        of_real = of_imaginary = filled(0.0)
         for j in range(count):
             g, b = get(currents, 2 * (i * count + j) + REAL), get(currents, 2 * (i * count + j) + IMAGINARY)
             u, v = c * g + s * b, s * g - c * b

@@ -1,4 +1,4 @@
-"""The inner loop for a batch of runs on reduced networks. Every array has the runs as its last axis, one to a lane.
+"""The inner loop for a batch of runs. Every array has the runs as its last axis, one to a lane.
 
 It takes the steps that `stepping` would take for each run alone, and no lane reads another.
 """
@@ -16,17 +16,11 @@ from cosim.common.types import Array
 from cosim.common.vectors import LANES
 from cosim.devices.kernels import N_WIRES, RATES, SOURCE, TERMINAL
 from cosim.plant.ambient import KNOT_SPACING
-from cosim.plant.fast.batch_solving import (
-    Networks,
-    current,
-    enter_span,
-    find_sources,
-    get,
-    put,
-    solve,
-    voltage,
-)
+from cosim.plant.fast import batch_iterating, batch_solving
+from cosim.plant.fast.batch_iterating import GUESS, Factors
+from cosim.plant.fast.batch_solving import Networks
 from cosim.plant.fast.calling import run_group, run_machines
+from cosim.plant.fast.lanes import get, get_pair, put, put_pair
 from cosim.plant.fast.layout import Devices
 from cosim.plant.fast.network import DELTA
 from cosim.plant.fast.stepping import (
@@ -44,20 +38,23 @@ from cosim.plant.fast.stepping import (
     frequency_deviation,
     next_step,
 )
+from cosim.plant.synchronism import LIMIT
 
-_NOW, _LENGTH, _END, _STAGE = range(4)  # the rows of a `step`, in seconds
+# The rows of a `step`: five times in seconds, and a mask of the lanes whose networks are to be solved.
+_NOW, _LENGTH, _END, _STAGE, _GOAL, _MASK = range(6)
 
 
 class Lanes(NamedTuple):
     """What each run has of its own, as in its `Leg`."""
 
-    maps: tuple[Array, ...]
+    by_knot: tuple[Array, ...]
     waves: tuple[Array, ...]
     times: tuple[Array, ...]
     are_forced: bool  # whether any has waves
+    drifting: bool
     clocks: Array  # records with the fields of a Clock
     knot: Array
-    widest: Array
+    watched: Array
     frames: Array  # how many to make, and afterwards how many were made
 
 
@@ -106,7 +103,14 @@ def _half_step(devices: Devices, group: Any, span: Any, board: Array, work: Arra
 
 @leaf
 def _step(
-    devices: Devices, net: Networks, lanes: Lanes, values: Array, work: Array, step: Array, first: int
+    devices: Devices,
+    reduced: Networks | None,
+    factored: Factors | None,
+    lanes: Lanes,
+    values: Array,
+    work: Array,
+    step: Array,
+    first: int,
 ) -> None:
     """Runge-Kutta 4, from its `first` stage. From the last it only evaluates. A step of zero changes nothing."""
     x, board, dx, trial = values[: devices.states], values[devices.states :], work[SLOPE], work[TRIAL]
@@ -126,7 +130,11 @@ def _step(
         at, time = (x, get(step, _END)) if stage == 3 else (trial, get(step, _NOW) + (stage // 2 + 1) / 2 * h)
         put(step, _STAGE, time)
         run_machines(devices, SOURCE, at, dx, board)
-        solve(net, board, time - get(lanes.knot, 0) * KNOT_SPACING)
+        since_knot = time - get(lanes.knot, 0) * KNOT_SPACING
+        if reduced is not None:
+            batch_solving.solve(reduced, board, since_knot)
+        if factored is not None:
+            batch_iterating.solve(devices, factored, at, board, step[_STAGE], since_knot, step[_MASK])
         for lane in range(LANES * lanes.are_forced):
             force(lanes.waves[lane], board[:, lane], step[_STAGE, lane] - lanes.clocks[lane].origin)
         run_machines(devices, TERMINAL, at, dx, board)
@@ -138,22 +146,48 @@ def _step(
 
 
 @leaf
-def _observe(devices: Devices, net: Networks, x: Array, work: Array, since_knot: Any, seen: Array) -> None:
-    """The parts of the machines' currents and the bus voltages, and then the buses' deviations of frequency."""
-    trial, probed, machines = work[TRIAL], work[GOAL, len(x) :], len(net.saliency)
-    rows = net.maps.shape[1]
-    for row in range(rows):
-        real, imaginary = current(net, row) if row < machines else voltage(net, row - machines, since_knot)
-        put(seen, 2 * row, real)
-        put(seen, 2 * row + 1, imaginary)
+def _observe(
+    devices: Devices,
+    reduced: Networks | None,
+    factored: Factors | None,
+    lanes: Lanes,
+    values: Array,
+    work: Array,
+    step: Array,
+    seen: Array,
+) -> None:
+    """The parts of the generators' currents and the bus voltages, and then the buses' deviations of frequency."""
+    x, board, trial, probed = (
+        values[: devices.states],
+        values[devices.states :],
+        work[TRIAL],
+        work[GOAL, devices.states :],
+    )
+    machines, since_knot = lanes.watched.shape[1], get(step, _GOAL) - get(lanes.knot, 0) * KNOT_SPACING
+    buses = (len(seen) - 2 * machines) // 3
+    if reduced is not None:
+        for k in range(machines):
+            put_pair(seen, 2 * k, batch_solving.current(reduced, k))
+        for bus in range(buses):
+            put_pair(seen, 2 * (machines + bus), batch_solving.voltage(reduced, bus, since_knot))
+    if factored is not None:
+        batch_iterating.read_solution(devices, factored, x, board, seen)
+        _copy(probed, board, 0, len(board))
     for k in range(len(x)):
         put(trial, k, get(x, k) + PROBE * get(work[SLOPE], k) * get(work[ALIVE], k))
     run_machines(devices, SOURCE, trial, work[SLOPE], probed)
-    find_sources(net, probed, since_knot + PROBE)
-    for row in range(machines, rows):
-        later = voltage(net, row - machines, since_knot + PROBE)
-        turn = frequency_deviation(get(seen, 2 * row), get(seen, 2 * row + 1), later[0], later[1])
-        put(seen, 2 * rows + row - machines, turn)
+    put(step, _STAGE, get(step, _GOAL) + PROBE)
+    if reduced is not None:
+        batch_solving.find_sources(reduced, probed, since_knot + PROBE)
+    if factored is not None:
+        batch_iterating.probe(devices, factored, trial, probed, step[_STAGE], since_knot + PROBE, step[_MASK])
+    for bus in range(buses):
+        now = later = get_pair(seen, 2 * (machines + bus))
+        if reduced is not None:
+            later = batch_solving.voltage(reduced, bus, since_knot + PROBE)
+        if factored is not None:
+            later = get_pair(factored.work[GUESS], 2 * bus)
+        put(seen, 2 * (machines + buses) + bus, frequency_deviation(now[0], now[1], later[0], later[1]))
 
 
 @inlined
@@ -170,38 +204,56 @@ def _read_frame(values: Array, reading: Array, seen: Array, out: Frames, lane: i
 
 
 @inlined
-def _angle_spread(board: Array, lane: int) -> float:
-    least = most = board[DELTA, lane]
-    for k in range(DELTA + N_WIRES, len(board), N_WIRES):
-        least, most = min(least, board[k, lane]), max(most, board[k, lane])
+def _angle_spread(board: Array, watched: Array, lane: int) -> float:
+    least, most = math.inf, -math.inf
+    for k in range(len(watched)):
+        if watched[k]:
+            least, most = (
+                min(least, board[k * N_WIRES + DELTA, lane]),
+                max(most, board[k * N_WIRES + DELTA, lane]),
+            )
     return most - least
 
 
 @compiled
 def integrate(
-    layout: Devices, networks: Networks, runs: Lanes, values: Array, work: Array, reading: Array, out: Frames
+    layout: Devices,
+    reduced_form: Networks | None,
+    factored_form: Factors | None,
+    runs: Lanes,
+    values: Array,
+    work: Array,
+    reading: Array,
+    out: Frames,
 ) -> None:
     """Each of `out` begins with (lane, frame). The lanes wait for each other at every frame, and at every knot."""
-    devices, net, lanes = by_reference(layout), by_reference(networks), by_reference(runs)
-    x, board, frames = values[: layout.states], values[layout.states :], runs.frames
-    seen = np.empty((2 * out.current.shape[2] + 3 * out.voltage.shape[2], LANES))
-    step, goal = np.empty((4, LANES)), np.empty(LANES)
-    now, h, end = step[_NOW], step[_LENGTH], step[_END]
+    devices, lanes = by_reference(layout), by_reference(runs)
+    reduced, factored = by_reference(reduced_form), by_reference(factored_form)
+    board, frames = values[layout.states :], runs.frames
+    seen, step = np.empty((2 * out.current.shape[2] + 3 * out.voltage.shape[2], LANES)), np.empty((6, LANES))
+    now, h, end, goal, mask = step[_NOW], step[_LENGTH], step[_END], step[_GOAL], step[_MASK]
     made, is_due, span, is_between = np.zeros(LANES, np.int64), np.zeros(LANES, np.bool_), 0, True
     for lane in range(LANES):
         now[lane] = end[lane] = runs.clocks[lane].now
     while True:
         if is_between:
             for lane in range(LANES):
-                if made[lane] < frames[lane] or not span:  # one that has finished must stay as it is
-                    enter_span(net, lane, runs.maps[lane][span], runs.maps[lane][span + networks.drifting])
+                mask[lane] = made[lane] < frames[lane] or not span  # one that has finished must stay as it is
+                if mask[lane]:
+                    start, then = runs.by_knot[lane][span], runs.by_knot[lane][span + runs.drifting]
+                    if reduced_form is not None:
+                        batch_solving.enter_span(reduced, lane, start, then)
+                    if factored_form is not None:
+                        batch_iterating.enter_span(factored, lane, start, then)
                     runs.knot[lane] += span > 0
-            _step(devices, net, lanes, values, work, step, 3)
+            _step(devices, reduced, factored, lanes, values, work, step, 3)
         is_between, is_finished = True, True
         for lane in range(LANES):
             is_due[lane], goal[lane] = False, now[lane]
+            if factored_form is not None:
+                frames[lane] *= not factored_form.stuck[lane]
             if made[lane] < frames[lane]:
-                until = (runs.knot[lane] + 1) * KNOT_SPACING if networks.drifting else math.inf
+                until = (runs.knot[lane] + 1) * KNOT_SPACING if runs.drifting else math.inf
                 time = runs.times[lane][made[lane]]
                 is_due[lane], goal[lane] = (True, time) if time < until + 1e-9 else (False, until)
                 is_between, is_finished = is_between and not is_due[lane], False
@@ -211,18 +263,20 @@ def integrate(
             is_there = True
             for lane in range(LANES):
                 h[lane], end[lane] = next_step(runs.clocks[lane], now[lane], goal[lane], board[:, lane])
-                is_there &= h[lane] == 0
+                is_there, mask[lane] = is_there and h[lane] == 0, h[lane] != 0
             if is_there:
                 break
-            _step(devices, net, lanes, values, work, step, 0)
+            _step(devices, reduced, factored, lanes, values, work, step, 0)
             put(now, 0, get(end, 0))
         if is_between:
             span += 1
             continue
-        _observe(devices, net, x, work, get(goal, 0) - get(runs.knot, 0) * KNOT_SPACING, seen)
+        for lane in range(LANES):
+            mask[lane] = is_due[lane]
+        _observe(devices, reduced, factored, lanes, values, work, step, seen)
         for lane in range(LANES):
             if is_due[lane]:
                 _read_frame(values, reading, seen, out, lane, made[lane])
                 made[lane] += 1
-                if _angle_spread(board, lane) > runs.widest[lane]:
+                if _angle_spread(board, runs.watched[lane], lane) > LIMIT:
                     frames[lane] = made[lane]

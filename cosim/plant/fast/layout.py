@@ -215,7 +215,7 @@ class Layout:
         }
 
     def groups_in_lanes(self) -> Array:
-        """For a batch of runs with no injectors, in which each number is a vector."""
+        """For a batch of runs, in which each number is a vector."""
         groups = self.devices.groups.copy()
         groups["kernel"] = [group.kernel.in_lanes.address for group in self._groups]
         for name in ("first_constant", "first_state", "end_state"):

@@ -184,7 +184,7 @@ class FactoredNetwork:
         except RuntimeError:
             raise ComputationError("the network is at resonance, and has no solution.") from None
         salient, upper = (x_d != x_q) & condition.online, factors.U
-        self._sparse = Sparse(
+        self.sparse = Sparse(
             lower=_off_diagonal(factors.L, 1),
             upper=_off_diagonal(upper, -1),
             pivot=1 / upper.diagonal(),
@@ -209,9 +209,9 @@ class FactoredNetwork:
 
     def between(self, knot: int, start: Array, end: Array, drifting: bool) -> Forms:
         if not drifting:
-            return None, self._sparse, None
+            return None, self.sparse, None
         drift = self._load * np.array([start - 1, (end - start) / KNOT_SPACING])
-        return None, self._sparse._replace(drift=drift), None
+        return None, self.sparse._replace(drift=drift), None
 
 
 class NonlinearNetwork(FactoredNetwork):
@@ -248,7 +248,7 @@ class NonlinearNetwork(FactoredNetwork):
             for c in condition.courses
             for k, load in enumerate(np.searchsorted(buses, c.where).tolist())
         ]
-        self._sparse = self._sparse._replace(
+        self.sparse = self.sparse._replace(
             machines=_indices(np.flatnonzero(~case.is_inverter)),
             injectors=_indices(
                 [*np.flatnonzero(case.is_inverter & condition.online), *range(len(stator), case.injecting)]
@@ -257,10 +257,10 @@ class NonlinearNetwork(FactoredNetwork):
             loads=loads,
             terms=np.array(terms, TERM),
         )
-        self._sparse.work[0] = voltage
+        self.sparse.work[0] = voltage
 
     def between(self, knot: int, start: Array, end: Array, drifting: bool) -> Forms:
-        loads, terms = self._sparse.loads, self._sparse.terms.copy()
+        loads, terms = self.sparse.loads, self.sparse.terms.copy()
         loads["drift"], loads["drift_slope"] = start[self._buses], (end - start)[self._buses] / KNOT_SPACING
         terms["start"] -= knot * KNOT_SPACING
-        return None, None, self._sparse._replace(terms=terms)
+        return None, None, self.sparse._replace(terms=terms)

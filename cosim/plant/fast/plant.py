@@ -71,6 +71,7 @@ class FastPlant:
         self._drift, self._now, self._values = drift, 0.0, self._layout.rest.copy()
         self._failure: str | None = None
         self._ahead: Frames | None = None  # from a batch
+        self._is_stuck = False  # a batch could not solve its next leg
         self._work = np.zeros((N_WORK, len(self._values)))
         self._condition = Condition.initial(self._case)
         self._voltage = self._case.initial.voltage
@@ -152,33 +153,40 @@ class FastPlant:
             _MOST_SLIPPED / (2 * np.pi * self._case.frequency),
         )
 
-    def leg(self, times: Array, widest: float) -> Leg | None:
-        """The next `advance`, for a batch to work out first. None if it cannot join one.
+    def _for_a_batch(self, knot: int, last: int) -> tuple[network.Sparse | None, Array]:
+        """Its network and what changes by knot, as a `Leg` has them. A reduced one is solved without iterating."""
+        case, condition, layout, own = self._case, self._condition, self._layout, self._network
+        drifts = self._drift.multiples(knot, last) if last else np.ones((1, len(case.buses)))
+        if not isinstance(own, network.NonlinearNetwork):
+            if self._is_dense or (self._is_small and not (last or layout.is_salient)):
+                if not isinstance(own, network.ReducedNetwork):
+                    own = network.ReducedNetwork(case, condition, layout.stator)
+                if last:
+                    return None, own.reduction.maps_at(drifts)
+                return None, np.ascontiguousarray(np.concatenate(own.reduction.steady_maps))[None]
+            own = network.NonlinearNetwork(
+                case, condition, self._now, layout.stator, self._voltage, layout.sensors
+            )
+        return own.sparse, drifts
 
-        A batch solves its networks directly, so it takes no plant that would iterate, and end a tolerance away.
-        """
-        layout, condition, drifting = self._layout, self._condition, self._drift.deviation > 0
-        is_direct = self._is_dense or not (drifting or layout.is_salient)
-        is_linear = self._case.is_linear and condition.are_loads_steady
-        if self._ahead or self._failure or not (IS_TUNED and self._is_small and is_linear and is_direct):
+    def leg(self, times: Array, watched: Array) -> Leg | None:
+        """The next `advance`, for a batch to work out first. None if it cannot join one."""
+        drifting = self._drift.deviation > 0
+        if self._ahead or self._failure or self._is_stuck or not IS_TUNED:
             return None
         knot = knot_at(self._now) if drifting else 0
         if drifting and not len(times := times[times < (knot + MOST_KNOTS) * KNOT_SPACING]):
             return None
-        own = self._network
-        if not isinstance(own, network.ReducedNetwork):
-            own = network.ReducedNetwork(self._case, condition, layout.stator)
-        if drifting:
-            maps = own.reduction.maps_at(self._drift.multiples(knot, knot_at(times[-1]) + 1))
-        else:
-            maps = np.ascontiguousarray(np.concatenate(own.reduction.steady_maps))[None]
 
-        def done(frames: Frames, values: Array) -> None:
-            self._ahead, self._values[:], self._voltage = frames, values, frames.voltage[-1].copy()
-            self._now, self._is_evaluated = float(times[len(frames.read) - 1]), False
+        def done(frames: Frames | None, values: Array) -> None:
+            self._ahead, self._is_stuck = frames, frames is None
+            if frames:
+                self._values[:], self._voltage = values, frames.voltage[-1].copy()
+                self._now, self._is_evaluated = float(times[len(frames.read) - 1]), False
 
+        own = self._for_a_batch(knot, (knot_at(times[-1]) + 1) * drifting)
         given = self._devices().waves, self._values, self._work[ALIVE], self._reading, len(self._case.buses)
-        return Leg(layout, maps, knot, *given, self._clock(), times, widest, done)
+        return Leg(self._layout, *own, knot, *given, self._clock(), times, watched, done)
 
     def _arguments(self) -> tuple[Any, ...]:
         state = self._values, self._work, self._parts, self._reading, self._is_evaluated
@@ -203,7 +211,7 @@ class FastPlant:
     def advance(self, times: Array) -> Snapshots:
         """A failure waits for the next call, since the frames before it may already end the run."""
         parts, done = ([tuple(self._ahead)], len(times)) if self._ahead else ([], 0)
-        self._ahead = None
+        self._ahead, self._is_stuck = None, False
         while done < len(times) and not self._failure:
             until = self._prepare_network()
             within = int(np.searchsorted(times, until + 1e-9))
