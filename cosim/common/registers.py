@@ -110,7 +110,7 @@ power = by_lane(operator.pow)
 
 
 @intrinsic
-def sqrt(context: Any, square: Any, _: Any) -> Any:
+def _sqrt(context: Any, square: Any, _: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         registers = _registers(builder, values[0], square)
         kind = ir.FunctionType(registers[0].type, [registers[0].type])
@@ -118,6 +118,9 @@ def sqrt(context: Any, square: Any, _: Any) -> Any:
         return pack_array(builder, [builder.call(root, [own]) for own in registers])
 
     return square(square, square), emit
+
+
+sqrt: Any = _sqrt
 
 
 _SHIFTER = 2.0**52 + 1023  # a sum with it has a whole number in its last bits, as an exponent is stored

@@ -21,12 +21,14 @@ _ALIKE = 4  # the most that legs of one round differ in length by, as a factor
 
 
 def runs_at_once(example: Loop) -> int:
-    """How many such runs to finish together. Only those of a small grid on the fast engine gain from company."""
+    """How many such runs to finish together. Only those that take the fast engine's fixed steps gain from company."""
     buses, units, scenario = len(example.case.buses), len(example.case.rating), example.scenario
-    if scenario.engine != "fast" or scenario.tolerance or not is_small(example.case):
+    if scenario.engine != "fast" or scenario.tolerance:
         return 1
     maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
-    batches = int(_ROOM / (2 * example.recorder.size + maps) / LANES)
+    batches = int(_ROOM / (2 * example.recorder.size + maps * is_small(example.case)) / LANES)
+    if not is_small(example.case):  # it gains less, and only from whole batches
+        return LANES if batches else 1
     return LANES * min(batches, 1 if scenario.estimators else _MOST_BATCHES) or LANES // 2
 
 

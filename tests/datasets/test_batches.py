@@ -1,5 +1,6 @@
 """Runs that are stepped together."""
 
+import andes
 import numpy as np
 import pytest
 
@@ -61,14 +62,25 @@ def together(scenarios, order):
     }
 
 
+@pytest.fixture
+def taken(monkeypatch):
+    """For each batch, whether it made each leg's frames."""
+    made, take = [], batches.take_together
+
+    def noted(leg):
+        return leg._replace(done=lambda *given: made[-1].append(given[0] is not None) or leg.done(*given))
+
+    monkeypatch.setattr(batches, "take_together", lambda legs: made.append([]) or take([*map(noted, legs)]))
+    return made
+
+
 @pytest.mark.parametrize("grid", GRIDS)
-def test_a_run_is_what_it_is_alone_and_does_not_depend_on_its_batch(monkeypatch, grid):
+def test_a_run_is_what_it_is_alone_and_does_not_depend_on_its_batch(taken, grid):
     usual = {"case": "ieee9", "engine": "fast", "duration": 7, "estimators": []}
     scenarios = [cosim.Scenario(**usual | keys) for keys in GRIDS[grid]]
-    sizes, take, order = [], batches.take_together, range(len(scenarios))
-    monkeypatch.setattr(batches, "take_together", lambda legs: sizes.append(len(legs)) or take(legs))
+    order = range(len(scenarios))
     forwards, backwards = together(scenarios, order), together(scenarios, order[::-1])
-    assert max(sizes) >= min(len(scenarios) // 2 + 1, LANES)
+    assert max(map(sum, taken)) >= min(len(scenarios) // 2 + 1, LANES)
     for k, scenario in enumerate(scenarios):
         alone, only = cosim.run(scenario).data, together(scenarios, [k])[k]
         assert forwards[k].attrs["status"] == alone.attrs["status"]
@@ -76,6 +88,28 @@ def test_a_run_is_what_it_is_alone_and_does_not_depend_on_its_batch(monkeypatch,
             np.testing.assert_array_equal(forwards[k][name], backwards[k][name])
             np.testing.assert_array_equal(forwards[k][name], only[name])
             np.testing.assert_allclose(forwards[k][name], alone[name], rtol=0, atol=tolerance)
+
+
+def test_a_run_that_a_batch_cannot_solve_goes_on_alone_and_leaves_the_others_as_they_were(taken):
+    collapse = cosim.Scenario.load("kundur-collapse").replace(engine="fast", estimators=[], duration=8.0)
+    gentle = collapse.replace(events=[collapse.events[0].model_copy(update={"factor": 2.0})])
+    both, alone = together([collapse, gentle], (0, 1)), cosim.run(collapse).data
+    assert [False, True] in map(sorted, taken)
+    assert both[0].attrs["status"] == alone.attrs["status"] != "completed"
+    early = {"time": slice(0, 3.5)}  # the collapse magnifies rounding
+    np.testing.assert_allclose(both[0].truth.sel(early), alone.truth.sel(early), rtol=0, atol=1e-9)
+    np.testing.assert_array_equal(both[1].measured, together([gentle], [0])[0].measured)
+
+
+def test_the_runs_of_a_large_grid_are_what_they_are_alone(taken):
+    files = {"case": andes.get_case("wecc/wecc.raw"), "dynamics": andes.get_case("wecc/wecc_gencls.dyr")}
+    scenarios = [
+        cosim.Scenario(**files, engine="fast", duration=1, estimators=[], events=own) for own in FAULTS
+    ]
+    for scenario, loop, _ in batches.finish_all((scenario, start(scenario)) for scenario in scenarios):
+        (alone := start(scenario)).finish()
+        np.testing.assert_allclose(loop.result().data.truth, alone.result().data.truth, rtol=0, atol=1e-6)
+    assert [True] * 3 in taken and batches.runs_at_once(alone) == LANES
 
 
 @pytest.mark.parametrize("name", ["GENROE", "ESAC1A", "ESST4B", "GGOV1", "HYGOV", "PSS2A"])

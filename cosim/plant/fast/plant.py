@@ -184,9 +184,9 @@ class FastPlant:
                 self._values[:], self._voltage = values, frames.voltage[-1].copy()
                 self._now, self._is_evaluated = float(times[len(frames.read) - 1]), False
 
-        own = self._for_a_batch(knot, (knot_at(times[-1]) + 1) * drifting)
+        sparse, by_knot = self._for_a_batch(knot, (knot_at(times[-1]) + 1) * drifting)
         given = self._devices().waves, self._values, self._work[ALIVE], self._reading, len(self._case.buses)
-        return Leg(self._layout, *own, knot, *given, self._clock(), times, watched, done)
+        return Leg(self._layout, sparse, by_knot, knot, *given, self._clock(), times, watched, done)
 
     def _arguments(self) -> tuple[Any, ...]:
         state = self._values, self._work, self._parts, self._reading, self._is_evaluated
