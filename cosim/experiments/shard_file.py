@@ -27,12 +27,11 @@ _INDEX_BYTES = 128  # ample for a chunk's entry
 
 
 @contextmanager
-def _scratch_file(content: bytes = b"") -> Iterator[Path]:
+def _scratch_file() -> Iterator[Path]:
     """Removing a folder, or a file that has been overwritten, makes some file systems wait for the disk."""
     descriptor, name = tempfile.mkstemp(".nc")
     try:
-        with open(descriptor, "wb") as file:
-            file.write(content)
+        os.close(descriptor)
         yield Path(name)
     finally:
         os.unlink(name)
@@ -52,22 +51,6 @@ def _empty(pickled: bytes) -> bytes:
         return path.read_bytes()
 
 
-def _filled(empty: bytes, variables: Variables, chunks: Chunks) -> bytes:
-    import h5py
-
-    # Growing bit by bit would copy it many times. HDF5 cuts off what is left over.
-    content = io.BytesIO(empty)
-    content.seek(2 * len(empty) + sum(len(chunk) + _INDEX_BYTES for own in chunks for chunk in own.values()))
-    content.write(b"\0")
-    # In some installations h5py and netCDF4 have one HDF5 between them.
-    with locked(), h5py.File(content, "r+") as file:
-        for name, (_, shape, *_) in variables.items():
-            stored = file[name].id
-            for run, own in enumerate(chunks):
-                stored.write_direct_chunk((run, *[0] * len(shape)), own[name])
-    return content.getvalue()
-
-
 def shard_bytes(
     variables: Variables,
     chunks: Chunks,
@@ -76,9 +59,22 @@ def shard_bytes(
     runs: range,
     own: dict[str, str],
 ) -> bytes:
-    """`attributes` are those of the whole dataset, and `own` those of this shard."""
-    with held(), _scratch_file(_empty(pickle.dumps((variables, len(runs), labels, attributes)))) as path:
-        with locked(), netCDF4.Dataset(path, "a") as file:
-            file.setncatts(own)
-            file["run"][:] = np.array(runs)
-        return _filled(path.read_bytes(), variables, chunks)
+    """`attributes` are those of the whole dataset, and `own` those of this shard, in ASCII."""
+    import h5py
+
+    with held():
+        empty = _empty(pickle.dumps((variables, len(runs), labels, attributes)))
+    # Growing bit by bit would copy it many times. HDF5 cuts off what is left over.
+    content = io.BytesIO(empty)
+    parts = [*own.values(), *(chunk for run in chunks for chunk in run.values())]
+    content.seek(2 * len(empty) + sum(len(part) + _INDEX_BYTES for part in parts))
+    content.write(b"\0")
+    # In some installations h5py and netCDF4 have one HDF5 between them.
+    with held(), locked(), h5py.File(content, "r+") as file:
+        file.attrs.update({name: np.bytes_(text) for name, text in own.items()})
+        file["run"][:] = runs
+        for name, (_, shape, *_) in variables.items():
+            stored = file[name].id
+            for slot, run in enumerate(chunks):
+                stored.write_direct_chunk((slot, *[0] * len(shape)), run[name])
+    return content.getvalue()

@@ -80,7 +80,6 @@ class Meter:
             for name, (distribution, columns) in noise.groups.items()
             if not (self._derivers and name.removeprefix("pmu.") in DERIVED)
         ]
-        self._noisy = np.concatenate([np.zeros(0, int), *(columns for _, columns in self._sources)])
         self.tampering = Tampering(
             corruptions, case, channels, pmu.rate, seed, self._derivers[0] if self._derivers else None
         )
@@ -149,11 +148,9 @@ class Meter:
             values[frames[:, None] % self._stride > 0] = np.nan
 
     def _with_noise(self, values: Array) -> Array:
-        if not self._sources:
-            return values.copy()
-        draws = np.concatenate([source.draw(len(values)) for source, _ in self._sources], axis=1)
-        measured = values.copy() if len(self._noisy) < values.shape[1] else np.empty_like(values)
-        self._noise.add(draws, self._noisy, values, measured)
+        measured = values.copy() if len(self._sources) < len(self._noise.groups) else np.empty_like(values)
+        for source, columns in self._sources:
+            self._noise.add(source.draw(len(values)), columns, values, measured)
         return measured
 
     def _tamper(self, tampers: Sequence[Tamper | Stage], times: Array, readings: Readings) -> None:

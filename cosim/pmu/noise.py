@@ -55,13 +55,23 @@ def _sizes(values: Array, bases: Array, out: Array) -> None:
 
 @compiled
 def _add(draws: Array, columns: Array, bases: Array, is_angle: Array, values: Array, out: Array) -> None:
-    for row in range(len(values)):
-        for k in range(len(columns)):
-            column = columns[k]
-            value = values[row, column] + draws[row, k] * _size(values[row], column, bases[column])
-            out[row, column] = (
-                value - math.tau * np.ceil(value / math.tau - 0.5) if is_angle[column] else value
-            )
+    """The channels are of one quantity. The usual kinds get loops of their own, with no branch."""
+    basis, turns = bases[columns[0]], is_angle[columns[0]]
+    for k in range(len(columns)):
+        basis = basis if bases[columns[k]] == basis else 0
+    for row in range(np.uint64(len(values))):
+        given, drawn, noisy = values[row], draws[row], out[row]
+        if basis == _UNIT and turns:
+            for k in range(np.uint64(len(columns))):
+                angle = given[np.uint64(columns[k])] + drawn[k]
+                noisy[np.uint64(columns[k])] = angle - math.tau * np.ceil(angle / math.tau - 0.5)
+        elif basis < 0:
+            for k in range(np.uint64(len(columns))):
+                value = given[np.uint64(columns[k])]
+                noisy[np.uint64(columns[k])] = value + drawn[k] * (abs(value) if basis == _OWN else 1.0)
+        else:
+            for k, column in enumerate(columns):
+                noisy[column] = given[column] + drawn[k] * _size(given, column, bases[column])
 
 
 class NoiseSpecification:
@@ -97,7 +107,7 @@ class NoiseSpecification:
         return sizes.reshape(values.shape)
 
     def add(self, draws: Array, columns: Array, values: Array, out: Array) -> None:
-        """Put these columns of `values` in `out`, with the noise that was drawn for them. Each is by frame."""
+        """Put a group's columns of `values` in `out`, with the noise that was drawn for them. Each is by frame."""
         _add(np.ascontiguousarray(draws), columns, self._bases, self._is_angle, values, out)
 
     def deviation(self, values: Array) -> Array:

@@ -70,6 +70,7 @@ class FastPlant:
     def reset(self, drift: Drift) -> None:
         self._drift, self._now, self._values = drift, 0.0, self._layout.rest.copy()
         self._failure: str | None = None
+        self._first: tuple[Condition, network.ReducedNetwork] | None = None
         self._ahead: Frames | None = None  # from a batch
         self._is_stuck = False  # a batch could not solve its next leg
         self._work = np.zeros((N_WORK, len(self._values)))
@@ -85,6 +86,14 @@ class FastPlant:
         if not condition.same_network(previous):
             self._switch()
 
+    def _reduced(self) -> network.ReducedNetwork:
+        """The first is kept, since a fault that clears comes back to it."""
+        if self._first and self._condition.is_back_to(self._first[0]):
+            return self._first[1]
+        reduced = network.ReducedNetwork(self._case, self._condition, self._layout.stator)
+        self._first = self._first or (self._condition, reduced)
+        return reduced
+
     def _switch(self) -> None:
         layout, condition = self._layout, self._condition
         self._network: network.ReducedNetwork | network.FactoredNetwork
@@ -94,7 +103,7 @@ class FastPlant:
                 self._case, condition, self._now, layout.stator, guess, layout.sensors
             )
         elif self._is_dense:
-            self._network = network.ReducedNetwork(self._case, condition, layout.stator)
+            self._network = self._reduced()
         else:
             terminal = self._wire("v_d") + 1j * self._wire("v_q")
             self._network = network.FactoredNetwork(
@@ -159,8 +168,7 @@ class FastPlant:
         drifts = self._drift.multiples(knot, last) if last else np.ones((1, len(case.buses)))
         if not isinstance(own, network.NonlinearNetwork):
             if self._is_dense or (self._is_small and not (last or layout.is_salient)):
-                if not isinstance(own, network.ReducedNetwork):
-                    own = network.ReducedNetwork(case, condition, layout.stator)
+                own = own if isinstance(own, network.ReducedNetwork) else self._reduced()
                 if last:
                     return None, own.reduction.maps_at(drifts)
                 return None, np.ascontiguousarray(np.concatenate(own.reduction.steady_maps))[None]
