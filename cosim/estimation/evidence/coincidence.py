@@ -30,7 +30,7 @@ class Coincidence:
         elif is_new and time - self._event_at > self._echo:
             self._jumped_alone |= phasors.jumped
         if sensors and (is_new or self.since is not None):
-            excused = self._candidates.alongside(tuple(earlier)) | self._jumped_alone
+            excused = self._candidates.touches[earlier].any(axis=0) | self._jumped_alone
             if not (self._candidates.touches[sensors] & excused).any(axis=1).all():
                 self.since = time if self.since is None else self.since
                 return

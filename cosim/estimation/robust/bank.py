@@ -10,7 +10,7 @@ from cosim.common.rows import add, copy, dot, times
 from cosim.common.types import Array
 from cosim.estimation.evidence.sensors import LEAST_ERROR, SIGNIFICANT
 from cosim.estimation.models.machine import LOST
-from cosim.estimation.models.slots import DELTA, EFD, OMEGA, P_REF, REPORTED, TURBINE, V_REF
+from cosim.estimation.models.slots import DELTA, EFD, EQ1, OMEGA, P_REF, REPORTED, TURBINE, V_REF
 from cosim.estimation.models.terminals import IM, wrapped
 from cosim.estimation.robust import branching
 from cosim.estimation.robust.branching import JUMPED, N_TRANSITIONS, RESET, SMOOTH, SUBTRANSIENT
@@ -246,6 +246,13 @@ def _combine(s: Setting, k: int, banks: Banks, n: int, p: int, out: Result, scra
     out.misfit[k] = banks.tracks[k, 0].misfit / used if used else math.nan
 
 
+@inlined
+def _doubt_the_mirror(h: Hypothesis) -> None:
+    """δ + π with every flux reversed fits the phasors as well as δ does. A filter that ends there has lost δ."""
+    if h.mean[SLOTS + EQ1] < 0:
+        h.covariance[SLOTS + DELTA, SLOTS + DELTA] += LOST**2
+
+
 @leaf
 def _pool_xq(s: Setting, banks: Banks) -> None:
     """An error of the model that all machines share, such as saturation, shows too faintly in any one Xq.
@@ -284,6 +291,7 @@ def _step(s: Setting, banks: Banks, tree: Tree, out: Result, scratch: Scratch) -
         _drop_idle_inputs(s, grown.branches)
         _prune(s, k, grown, banks, n, p, scratch)
         if machine.hypotheses:
+            _doubt_the_mirror(by_reference(view(banks.rows[k, 0], n, p)))
             _combine(s, k, banks, n, p, out, scratch)
     _pool_xq(s, banks)
 
