@@ -11,8 +11,11 @@ import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from multiprocessing import resource_tracker
+
+import numpy as np
 
 from cosim.common.interrupts import held
 from cosim.errors import ComputationError, InputError
@@ -43,8 +46,18 @@ def seldom_collecting() -> Iterator[None]:
             gc.set_threshold(*usual)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Otherwise each shard's memory goes back to the system, and is fetched again a page at a time.
+
+    glibc keeps twice the largest block that has been freed, if that is under 32 MiB (see mallopt(3)).
+    """
+    np.empty(2**25 - 2**16, np.uint8)
+
+
 def _alone(work: Work, shard: int) -> bytes:
     """One shard at a time in a process. The work holds Python's own lock anyway, so threads would gain nothing."""
+    _keep_freed_memory()
     with _ONE_AT_A_TIME, seldom_collecting():
         return work(shard)
 

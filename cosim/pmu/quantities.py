@@ -12,42 +12,39 @@ import numpy as np
 from cosim.common.angles import angle_of
 from cosim.common.compile import compiled, inlined
 from cosim.common.types import Array
+from cosim.common.vectors import padded
 from cosim.grid.equipment.case import Case
 from cosim.grid.network.branches import Network
 from cosim.pmu.channels import Channels
 
 PHASOR_QUANTITIES = ("vm", "va", "vr", "vi", "im", "ia", "ir", "ii", "p", "q")
-_VM, _VA, _VR, _VI, _IM, _IA, _IR, _II, _P, _Q, _OTHER = range(11)
-OF_CURRENTS = frozenset(PHASOR_QUANTITIES[_IM:_OTHER])
-_CODES = {quantity: code for code, quantity in enumerate(PHASOR_QUANTITIES)}
-_ROWS = 32
+OF_CURRENTS = frozenset(PHASOR_QUANTITIES[4:])
+_SIZE, _ANGLE, _REAL, _IMAGINARY, _NOTHING, _FORMS = range(6)
+_FORM = dict(
+    zip(PHASOR_QUANTITIES, (*[_SIZE, _ANGLE, _REAL, _IMAGINARY] * 2, _REAL, _IMAGINARY), strict=True)
+)
 _LEAST_CURRENT = 1e-9  # pu; below this a current is rounding error, and reads as zero
 
 
 @compiled
-def _evaluate(
-    voltage: Array, current: Array, codes: Array, buses: Array, currents: Array, out: Array
-) -> None:
-    """A few rows at a time, so that they stay in the cache while each column's arithmetic is done in vectors."""
-    xs, ys = np.empty(_ROWS), np.empty(_ROWS)
-    for first in range(0, len(out), _ROWS):
-        voltages, own_currents, rows = voltage[first:], current[first:], out[first : first + _ROWS]
-        for column in range(len(codes)):
-            code, bus, own = codes[column], np.uint64(buses[column]), currents[column]
-            part = (
-                code - _IM if _IM <= code < _P else code
-            )  # a current's parts are in the order of a voltage's
-            for row in range(len(rows) * (code != _OTHER)):
-                phasor = own_currents[row, np.uint64(own)] if own >= 0 else voltages[row, bus]
-                phasor = voltages[row, bus] * phasor.conjugate() if code >= _P else phasor
-                xs[row], ys[row] = phasor.real + 0.0, phasor.imag + 0.0  # a dark bus has no -0
-            for row in range(len(rows) * (part == _VM)):
-                xs[row] = math.sqrt(xs[row] * xs[row] + ys[row] * ys[row])
-            for row in range(len(rows) * (part == _VA)):
-                xs[row] = angle_of(xs[row], ys[row])
-            found = ys if part == _VI or code == _Q else xs
-            for row in range(len(rows)):
-                rows[row, column] = math.nan if code == _OTHER else found[row]
+def _evaluate(voltage: Array, current: Array, phasors: Array, width: int, places: Array, out: Array) -> None:
+    """`phasors` is (phasor, 2): a bus or -1, and a current or -1. With both it is their power.
+
+    A row's phasors are put in every form, in vectors, and each channel then takes the number at its `places`.
+    """
+    forms = np.full((_FORMS, width), math.nan)
+    sizes, angles, xs, ys, flat = forms[_SIZE], forms[_ANGLE], forms[_REAL], forms[_IMAGINARY], forms.ravel()
+    for row in range(len(out)):
+        voltages, currents, values = voltage[row], current[row], out[row]
+        for k in range(np.uint64(len(phasors))):
+            bus, own = phasors[k, 0], phasors[k, 1]
+            phasor = voltages[np.uint64(bus)] if bus >= 0 else currents[np.uint64(own)]
+            phasor = phasor * currents[np.uint64(own)].conjugate() if bus >= 0 and own >= 0 else phasor
+            xs[k], ys[k] = phasor.real + 0.0, phasor.imag + 0.0  # a dark bus has no -0
+        for k in range(np.uint64(len(xs))):
+            sizes[k], angles[k] = math.sqrt(xs[k] * xs[k] + ys[k] * ys[k]), angle_of(xs[k], ys[k])
+        for column in range(np.uint64(len(places))):
+            values[column] = flat[places[column]]
 
 
 def _is_rounding(current: Any) -> Any:
@@ -84,7 +81,6 @@ class Phasors:
 
     def __init__(self, case: Case | Network, channels: Channels) -> None:
         self._sound = self._network = case.network if isinstance(case, Case) else case
-        self._codes = np.array([_CODES.get(channel.quantity, _OTHER) for channel in channels], int)
         self.bus = np.array([channel.bus for channel in channels], int)
         # Several channels share each current: it is numbered once, by its element, index and bus.
         currents: dict[tuple[str, int, int], int] = {}
@@ -98,6 +94,16 @@ class Phasors:
         self._unit = np.where(self._element == "gen", self._index, -1)
         self._injections = np.flatnonzero(self._element == "bus")
         self._closed: Array | None = None
+        self._place_channels(channels)
+
+    def _place_channels(self, channels: Channels) -> None:
+        phasors: dict[tuple[int, int], int] = {}
+        forms, numbers = [_FORM.get(channel.quantity, _NOTHING) for channel in channels], []
+        for channel, form, own in zip(channels, forms, self.current_of.tolist(), strict=True):
+            bus = channel.bus if own < 0 or channel.quantity in ("p", "q") else -1
+            numbers.append(0 if form == _NOTHING else phasors.setdefault((bus, own), len(phasors)))
+        self._phasors, self._width = np.array([*phasors], int).reshape(-1, 2), padded(len(phasors) + 1, 16)
+        self._places = np.array(np.multiply(forms, self._width) + numbers, np.uint32)
 
     @staticmethod
     def of(case: Case, channels: Channels) -> Phasors:
@@ -148,9 +154,9 @@ class Phasors:
 
     def values(self, voltage: Array, current: Array) -> Array:
         """(..., channel). Channels that are not parts of a phasor or a power are NaN."""
-        values = np.empty((math.prod(voltage.shape[:-1]), len(self._codes)))
-        _evaluate(_as_rows(voltage), _as_rows(current), self._codes, self.bus, self.current_of, values)
-        return values.reshape(*voltage.shape[:-1], len(self._codes))
+        values = np.empty((math.prod(voltage.shape[:-1]), len(self._places)))
+        _evaluate(_as_rows(voltage), _as_rows(current), self._phasors, self._width, self._places, values)
+        return values.reshape(*voltage.shape[:-1], len(self._places))
 
 
 @lru_cache(maxsize=2)

@@ -8,7 +8,10 @@ import unforeseen
 from common import fault, metric, simulate
 
 import cosim
+from cosim.estimation.models.slots import DELTA, ED1, EQ1, I_D, I_Q
+from cosim.estimation.robust.hypothesis import SLOTS
 from cosim.pmu.channels import wrap
+from cosim.simulation import loop_of
 
 FAULT = {"events": [fault(16, 0.507, 0.07)], "duration": 3.0, "announce_events": False, "ambient": 0.01}
 LOOSE_UKF = {"method": "ukf", "process_noise": {"eq1": 0.01, "efd": 0.3, "ed1": 3e-4}}
@@ -85,21 +88,19 @@ def test_an_open_line_beside_a_plant_does_not_pass_for_a_bad_voltage_there():
     assert says(run, "do not fit the case's network") and not says(run, "flagged")
 
 
-def angle_errors_after_a_fault_that_passes_for_bad_currents():
-    """Heavy tails have made gen31's voltage suspect when the fault comes beside it."""
-    trial = unforeseen.drawn("ieee39", 8122)
-    (frames, truth), running = trial.recording, trial.estimator({})
-    return np.abs(wrap(np.array([running.update(frame).states[:, 0] for frame in frames]) - truth[..., 0]))
-
-
 def test_a_suspect_voltage_is_no_reason_to_blame_its_pmus_currents_at_a_fault():
-    assert angle_errors_after_a_fault_that_passes_for_bad_currents()[50:].max() < 0.02
+    """Heavy tails have made gen31's voltage suspect when the fault comes beside it."""
+    assert unforeseen.drawn("ieee39", 8122).scores({})["delta"] < 0.003
 
 
-def test_a_filter_that_is_misled_into_the_mirror_image_of_the_state_starts_again(monkeypatch):
-    monkeypatch.setattr("cosim.estimation.evidence.coincidence.Coincidence.follow", lambda *_: None)
-    errors = angle_errors_after_a_fault_that_passes_for_bad_currents()
-    assert errors.max() > 2 and errors[-50:].max() < 0.05
+def test_a_filter_that_is_led_to_the_mirror_image_of_the_state_starts_again():
+    simulation = cosim.Simulation(cosim.Scenario(case="ieee9", engine="fast", duration=2.0))
+    for step in simulation:
+        if step.time == 1.0:
+            mean = loop_of(simulation).estimators[0].tracker._filters.best(1).mean[SLOTS:]
+            mean[DELTA] += np.pi
+            mean[[EQ1, ED1, I_D, I_Q]] *= -1
+    assert abs(wrap(step.estimates["robust"]["gen2", "delta"] - step.truth["gen2", "delta"])) < 0.01
 
 
 def test_a_row_that_is_missing_while_the_noise_is_learnt_costs_nothing():

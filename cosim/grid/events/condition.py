@@ -59,12 +59,10 @@ class Condition:
         """Whether nothing was switched between the two. Unchanged arrays are shared, not copied."""
         return all(getattr(self, field) is getattr(other, field) for field in _OF_THE_NETWORK)
 
-    def is_back_to(self, other: Condition) -> bool:
-        """Whether it has the same network, though faults may have come and gone."""
-        is_same = all(
-            getattr(self, name) is getattr(other, name) for name in _OF_THE_NETWORK if name != "fault"
-        )
-        return is_same and self.fault.tobytes() == other.fault.tobytes()
+    def equal_network(self, other: Condition) -> bool:
+        """Whether their networks are the same, though something may have been switched and switched back."""
+        pairs = ((getattr(self, field), getattr(other, field)) for field in _OF_THE_NETWORK)
+        return all(a is b or (isinstance(a, np.ndarray) and a.tobytes() == b.tobytes()) for a, b in pairs)
 
     def same_branches(self, other: Condition) -> bool:
         """Whether their breakers and taps are the same."""

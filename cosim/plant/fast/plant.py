@@ -88,7 +88,7 @@ class FastPlant:
 
     def _reduced(self) -> network.ReducedNetwork:
         """The first is kept, since a fault that clears comes back to it."""
-        if self._first and self._condition.is_back_to(self._first[0]):
+        if self._first and self._condition.equal_network(self._first[0]):
             return self._first[1]
         reduced = network.ReducedNetwork(self._case, self._condition, self._layout.stator)
         self._first = self._first or (self._condition, reduced)
