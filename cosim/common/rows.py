@@ -87,7 +87,8 @@ def times(vector: Array, matrix: Array, out: Array) -> None:
     if len(out) < _SHORTEST:
         out[:] = 0.0
         for k in range(len(vector)):
-            loops.add(out, vector[k], matrix[k])
+            if vector[k] != 0:
+                loops.add(out, vector[k], matrix[k])
         return
     zero, last = zeros(_NUMBERS), len(out) - _BLOCK
     for a in range(0, len(out), 4 * _BLOCK):

@@ -69,6 +69,25 @@ def in_turns(scratch: Path) -> None:
     )
 
 
+def iterating(scratch: Path) -> None:
+    """The same faults where the network must be iterated on, over those where it is solved directly."""
+    changes: dict[str, dict[str, Any]] = {
+        "direct": {},
+        "Loads of 30% constant current and 30% constant power": {"loads": {"current": 0.3, "power": 0.3}},
+        "Inverters, and loads of 20% motors": {"case": "ieee39-inverters", "loads": {"motor": 0.2}},
+    }
+    seconds = {}
+    for number, (name, keys) in enumerate(changes.items()):
+        for count in (10, 200):  # the first compiles
+            spec, started = spec_of(count), time.perf_counter()
+            cosim.make_dataset(
+                spec | {"scenario": spec["scenario"] | keys}, scratch / f"{number}-{count}", workers=1
+            )
+            seconds[name] = time.perf_counter() - started
+        if keys:
+            print(f"{name}: {seconds[name] / seconds['direct']:.1f} times as long", flush=True)
+
+
 def working_seconds(folder: Path) -> float:
     """From the manifest to the last shard: the workers' start and the files, but not the parent's start or the card."""
     return (
@@ -100,6 +119,7 @@ def main() -> None:
         in_turns(scratch)
         if not options.runs:
             return
+        iterating(scratch)
         (one, _), (two, small) = (make(options.runs, workers, scratch / str(workers)) for workers in (1, 2))
         working = working_seconds(scratch / "1") / working_seconds(scratch / "2")
         print(f"One worker: {options.runs / one:.0f} runs a second")
