@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import argparse
 import time
 
 import cosim
@@ -17,7 +17,10 @@ def seconds(scenario: cosim.Scenario) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    fault = cosim.Fault(bus=int(cosim.load_case(sys.argv[1]).buses[0]), at=1, duration=0.05, reactance=0.01)
-    scenario = cosim.Scenario(case=sys.argv[1], engine="fast", events=[fault], estimators=[])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("raw")
+    raw = parser.parse_args().raw
+    fault = cosim.Fault(bus=int(cosim.load_case(raw).buses[0]), at=1, duration=0.05, reactance=0.01)
+    scenario = cosim.Scenario(case=raw, engine="fast", events=[fault], estimators=[])
     setting_up, running = map(min, zip(*(seconds(scenario) for _ in range(20)), strict=True))
     print(f"Setting up takes {1e3 * setting_up:.1f} ms, which is {setting_up / running:.0%} of the run.")

@@ -3,13 +3,15 @@
 import andes
 import numpy as np
 import pytest
+from bench import bench, shaking, unit_with
 
 import cosim
 from cosim.common.vectors import LANES
 from cosim.devices.kernels import N_WIRES, RATES, kernel_of
 from cosim.devices.library import library
+from cosim.devices.roles import BUS_ROLES, INVERTER_ROLES, ROLES
 from cosim.experiments import batches
-from cosim.loop import start
+from cosim.loop import Loop, start
 
 EVENTS = [
     [],
@@ -133,3 +135,18 @@ def test_a_models_kernel_gives_the_same_in_lanes(name):
         known = np.isfinite(alone) & np.isfinite(in_lanes)
         assert known.mean() > 0.7
         np.testing.assert_allclose(in_lanes[known], np.array(alone)[known], rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "roles", [ROLES, INVERTER_ROLES, BUS_ROLES], ids=["machines", "inverters", "shunts and loads"]
+)
+def test_every_model_of_the_library_goes_in_a_batch(taken, roles):
+    case = bench(*(unit_with(name) for name, model in library().items() if model.role in roles), mva=300)
+    recorded = ["gen*", *(f"{name}.*" for name in case.unit_names[len(case.rating) :])]
+    scenario = cosim.Scenario(
+        case="bench", engine="fast", duration=2, events=shaking(case), estimators=[], record=recorded
+    )
+    ((_, batched, _),), alone = batches.finish_all([(0, Loop(scenario, case))]), Loop(scenario, case)
+    alone.finish()
+    assert taken[-1] == [True]
+    np.testing.assert_allclose(batched.result().data.signal, alone.result().data.signal, rtol=0, atol=1e-6)
