@@ -297,7 +297,7 @@ class Loop:
         count = min(len(truth.time), self._frames - first)
         if count <= 0:
             return
-        size = np.abs(truth.voltage[:count])
+        size = np.abs(truth.voltage[:count], self.recorder.room("vm", first, count))
         count = self.watch.frames_kept(truth.time[:count], truth.delta[:count], size, self.timeline.condition)
         if self.watch.has_stopped:
             self._frames = first + count
@@ -305,7 +305,8 @@ class Loop:
         if self._truth:
             self._truth.keep(truth.signals)
         kept = self._view.arrays(truth, self.timeline.condition)
-        recorder.add_frames(first, time=truth.time, vm=size[:count], va=angles_of(truth.voltage), **kept)
+        angles_of(truth.voltage, recorder.room("va", first, count))
+        recorder.add_frames(first, time=truth.time, **kept)
         recorder.add_commands(self.timeline.condition, slice(first, first + count))
 
     def _switch_before(self, times: Array) -> Array:

@@ -34,7 +34,8 @@ def _angles(parts: Array, out: Array) -> None:
         out[k] = angle_of(parts[2 * k], parts[2 * k + 1])
 
 
-def angles_of(phasors: Array) -> Array:
-    out = np.empty(phasors.shape)
+def angles_of(phasors: Array, out: Array | None = None) -> Array:
+    """`out` must be contiguous."""
+    out = np.empty(phasors.shape) if out is None else out
     _angles(np.ascontiguousarray(phasors, complex).reshape(-1).view(float), out.reshape(-1))
     return out

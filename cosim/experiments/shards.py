@@ -34,7 +34,7 @@ def _chunks(job: Job, loop: Loop | None, blank: dict[str, Array]) -> dict[str, b
         return {name: deflated(values) for name, values in blank.items()}
     recorder, places, chunks = loop.recorder, places_of(loop, job), {}
     own = {"valid": True, "event": events_in_force(recorder.time, loop.timeline.log)}
-    if "delay" in job.variables() and not loop.scenario.transport:
+    if "delay" in blank and not loop.scenario.transport:
         own["delay"] = recorder.array("measured") * 0
     for name, (dimensions, *_) in job.variables().items():
         values = (

@@ -4,11 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from cosim.common.compile import compiled
 from cosim.common.types import Array
 from cosim.grid.equipment.case import Case
 from cosim.grid.events.condition import Condition
 
 LIMIT = 2 * np.pi
+
+
+@compiled
+def _widen(delta: Array, group: Array, turns: Array, spread: Array) -> None:
+    for frame in range(len(delta)):
+        least, most = np.inf, -np.inf
+        for unit in group:
+            angle = delta[frame, np.uint64(unit)] - turns[np.uint64(unit)]
+            least, most = np.minimum(least, angle), np.maximum(most, angle)
+        spread[frame] = np.maximum(spread[frame], most - least)
 
 
 class Synchronism:
@@ -47,8 +58,7 @@ class Synchronism:
         """By frame: the largest in any island."""
         spread = np.zeros(len(delta))
         for group in self._groups:
-            angles = np.subtract(delta.T[group], self._turns[group, None], order="C")  # long rows reduce fast
-            spread = np.maximum(spread, angles.max(axis=0) - angles.min(axis=0))
+            _widen(np.array(delta, order="C"), group, self._turns, spread)
         return spread
 
     def frames_kept(self, spread: Array) -> int:

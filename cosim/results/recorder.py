@@ -120,6 +120,10 @@ class Recorder:
         for name, block in blocks.items():
             (self._time if name == "time" else self._arrays[name])[first : first + len(block)] = block
 
+    def room(self, name: str, first: int, frames: int) -> Array:
+        """For the caller to write them itself."""
+        return self._arrays[name][first : first + frames]
+
     def add_readings(self, **blocks: Array) -> None:
         """From frame `count` on. Those that are the whole run become its own, and are not copied."""
         if self.count == 0 and all(len(block) == len(self._time) for block in blocks.values()):

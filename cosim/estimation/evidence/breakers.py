@@ -14,14 +14,21 @@ from cosim.estimation.models.terminals import NO_CURRENT
 
 @compiled
 def _look(
-    phasors: Phasors, rows: Array, least: Array, was_unloaded: Array, opened: Array, out: Array
+    values: Array,
+    moves: Array,
+    frozen: Array,
+    rows: Array,
+    least: Array,
+    was_unloaded: Array,
+    opened: Array,
+    out: Array,
 ) -> None:
     for k in range(len(rows)):
         voltage, current = rows[k, 0], rows[k, 1]
-        size, moved = phasors.values[current, 0], phasors.moved[voltage]
-        out[k] = was_unloaded[k] if phasors.frozen[current, 0] else abs(size) < least[k]
+        size, moved = values[current, 0], moves[voltage]
+        out[k] = was_unloaded[k] if frozen[current, 0] else abs(size) < least[k]
         if math.isfinite(size):
-            is_jolted = not math.hypot(moved[0], moved[1]) < JUMP / 1.5 and phasors.values[voltage, 0] > 0.1
+            is_jolted = not math.hypot(moved[0], moved[1]) < JUMP / 1.5 and values[voltage, 0] > 0.1
             opened[k] = out[k] and (opened[k] or (is_jolted and not was_unloaded[k]))
             was_unloaded[k] = out[k]
 
@@ -37,4 +44,13 @@ class Breakers:
         self.opened, self.unloaded, self._was_unloaded = np.zeros((3, len(rating)), bool)
 
     def look(self, phasors: Phasors) -> None:
-        _look(phasors, self._rows, self._least, self._was_unloaded, self.opened, self.unloaded)
+        _look(
+            phasors.values,
+            phasors.moved,
+            phasors.frozen,
+            self._rows,
+            self._least,
+            self._was_unloaded,
+            self.opened,
+            self.unloaded,
+        )

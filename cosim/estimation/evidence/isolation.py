@@ -135,7 +135,8 @@ class Isolation:
         `penalties` are those of each candidate's beginning now, and a last of zero. Nothing is being learnt along the
         directions of the `held` candidates.
         """
-        known, priors, paid = dict[Suspects, Weighed](), dict(self._scores), 0.0
+        known: dict[Suspects, Weighed] = {}
+        priors, paid = dict(self._scores), 0.0
         if held:
             self._discount(self._weigh(self.leader, evidence, known), evidence.directions[held])
         for _ in range(MOST):
@@ -149,7 +150,8 @@ class Isolation:
             self.leader, paid = self.with_added(base, added, len(penalties) - 1), priors[base].item(added)
             if self.leader == was:
                 break
-        self._scores = {each: score - scores[base][added] for each, score in scores.items()}
+        top = scores[base].item(added)
+        self._scores = {each: score - top if top else score for each, score in scores.items()}
         self._usual = {each: self._usual[each] for each in known}
         return self._weigh(self.leader, evidence, known)
 

@@ -110,7 +110,9 @@ class Residual:
         self._candidates, self.missing = candidates, missing.nonzero()[0].tolist()
         sensors = candidates.sensors(suspects)
         guess = self._guess(sensors, last) if sensors or self.missing else self.measured
-        self.whitener = balance.whitener(guess, self.variance * noise_factor)
+        self.whitener = balance.whitener(
+            guess, self.variance * noise_factor if noise_factor > 1 else self.variance
+        )
         self._voltage = circuit.voltages.dot(guess)
         given = (
             self.measured,
@@ -142,7 +144,7 @@ class Residual:
             branches = self._size_variance[self._candidates.first_branch :]
             np.putmask(branches, branches < 1, 0.0)
         self.slack *= factor
-        scale = 1 / math.sqrt(self.slack)
+        scale = complex(1 / math.sqrt(self.slack))
         value, directions = self.without((), self.value) * scale, self.without((), self.directions) * scale
         return Evidence(value, directions, self._size_variance, self._candidates.is_turn)
 

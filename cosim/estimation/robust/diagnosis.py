@@ -49,7 +49,7 @@ class Diagnosis:
     def follow(self, result: Result, time: float) -> None:
         self._last, self._began = result, min(time, self._began)
         if time - self._began < AVERAGING:  # the start's own error is still being corrected
-            self._usual = result.mean[:, [V_REF, P_REF]]
+            self._usual = result.mean.take((V_REF, P_REF), axis=1)
         elif (
             np.count_nonzero(is_unknown := np.abs(result.unexplained) > self._least_rates)
             and not self._is_told

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, cached_property
 
 import numpy as np
 
-from cosim.common.compile import compile_ahead
+from cosim.common.compile import compile_ahead, compiled
 from cosim.common.types import Array
 from cosim.common.vectors import aligned
 from cosim.devices.playback import Tables
@@ -46,6 +47,22 @@ _MOST_POWER, _MOST_FLUX, _MOST_FIELD, _MOST_REFERENCE = 0.02, 0.1, 1.0, 0.02
 _START_RATE = 0.3  # of the current, in ratings a second
 CONSTANTS = Constants()
 _catalogue = cache(fault_modes.catalogue)
+
+
+@compiled
+def _choose_starts(
+    machines: Array, rows: Array, delta_variance: Array, idle: Array, gap: bool, out: Array
+) -> bool:
+    """Those with no hypothesis, and those that have lost δ and have sound samples. An idle one loses its hypotheses."""
+    count = 0
+    for k, machine in enumerate(machines):
+        value = machine.value
+        is_usable = math.isfinite(value[0] + value[1] + value[2] + value[3]) and abs(value[VM] - 1) < 0.5
+        is_lost = is_usable and not rows[k, 0, delta_variance[k]] < LOST**2
+        machine.hypotheses *= not idle[k]
+        out[k] = not idle[k] and (gap or is_lost or not machine.hypotheses)
+        count += out[k]
+    return count > 0
 
 
 class Filters:
@@ -132,7 +149,7 @@ class Filters:
     def take(self, samples: Array) -> None:
         """Fill in the samples from a copy."""
         hypotheses = self.samples["hypotheses"].copy()
-        self.samples[:] = samples
+        self.samples.view(np.uint8)[:] = samples.view(np.uint8)
         self.samples["hypotheses"] = hypotheses
 
     def begin(self, frame: Frame) -> None:
@@ -165,14 +182,12 @@ class Filters:
 
     def step(self, idle: Array) -> bank.Result:
         """Machines that are `idle` are not estimated. The next step overwrites the result."""
-        model, hypotheses = self.model, self.samples["hypotheses"]
-        hypotheses[idle], self.has_started_any = 0, False
-        is_held = self._banks.rows.take(self._delta_variances) < LOST**2
-        if model.gap or np.count_nonzero(is_held) + np.count_nonzero(hypotheses) < 2 * len(is_held):
-            values = self.samples["value"]
-            is_usable = np.isfinite(values).all(axis=1) & (np.abs(values[:, VM] - 1) < 0.5)
-            if (chosen := (~is_held & is_usable | (hypotheses == 0) | model.gap) & ~idle).any():
-                self._start(chosen)
+        model, chosen = self.model, np.empty(len(idle), bool)
+        self.has_started_any = _choose_starts(
+            self.samples, self._banks.rows, self._delta_variance, idle, model.gap, chosen
+        )
+        if self.has_started_any:
+            self._start(chosen)
         if self._constants is not (tables := model.units.tables()).constants:
             self._constants, self._by_parameter = tables.constants, self.parameters.of_constants()
         self.setting = self._setting(
@@ -226,10 +241,10 @@ class Filters:
         return units.tables(), values, self._last.mean, covariance, seeds
 
     @cached_property
-    def _delta_variances(self) -> Array:
-        """Where each machine's best hypothesis has the variance of δ, among all the banks' numbers."""
+    def _delta_variance(self) -> Array:
+        """Where each machine's hypotheses have the variance of δ."""
         n = SLOTS + self.model.units.records["width"]
-        return np.arange(len(n)) * self._banks.rows[0].size + 3 * n + (SLOTS + DELTA) * (n + 1)
+        return 3 * n + (SLOTS + DELTA) * (n + 1)
 
     def _start(self, chosen: Array) -> None:
         """From this frame, as if at rest: at the first, after a gap, or once the angle is lost."""
@@ -237,7 +252,7 @@ class Filters:
         voltage, current, seen = model.starting_phasors(values)
         fresh = model.fresh(voltage, current, seen, chosen, first=not self._started)
         slopes = self.parameters.of_rest(voltage, current)
-        last, self._started, self.has_started_any = np.nan_to_num(self._last.mean[:, DELTA]), True, True
+        last, self._started = np.nan_to_num(self._last.mean[:, DELTA]), True
         fresh.mean[:, DELTA] = last + wrap(fresh.mean[:, DELTA] - last)
         for k in np.flatnonzero(chosen).tolist():
             machine, track = self.samples[k], self._banks.tracks[k, :1]
