@@ -25,10 +25,11 @@ def runs_at_once(example: Loop) -> int:
     buses, units, scenario = len(example.case.buses), len(example.case.rating), example.scenario
     if scenario.engine != "fast" or scenario.tolerance:
         return 1
-    maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
-    batches = int(_ROOM / (2 * example.recorder.size + maps * is_small(example.case)) / LANES)
+    recorded = 2 * example.recorder.size
     if not is_small(example.case):  # it gains less, and only from whole batches
-        return LANES if batches else 1
+        return LANES if LANES * recorded <= _ROOM else 1
+    maps = 16 * (buses + units) * units * min(scenario.duration / KNOT_SPACING + 2, MOST_KNOTS)
+    batches = int(_ROOM / (recorded + maps) / LANES)
     return LANES * min(batches, 1 if scenario.estimators else _MOST_BATCHES) or LANES // 2
 
 

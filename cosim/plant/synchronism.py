@@ -56,9 +56,9 @@ class Synchronism:
 
     def spread(self, delta: Array) -> Array:
         """By frame: the largest in any island."""
-        spread = np.zeros(len(delta))
+        spread, delta = np.zeros(len(delta)), np.array(delta, order="C")
         for group in self._groups:
-            _widen(np.array(delta, order="C"), group, self._turns, spread)
+            _widen(delta, group, self._turns, spread)
         return spread
 
     def frames_kept(self, spread: Array) -> int:

@@ -125,9 +125,8 @@ def _chance_of_error(h: Hypothesis, scratch: Scratch) -> float:
     copy(left, h.theta)
     for j in range(p):
         copy(spread[j], h.theta_covariance[j])
-        single += (
-            _odds(left[j] ** 2 / max(spread[j, j], 1e-30), max(spread[j, j], 1e-30) / h.prior_std[j] ** 2) / p
-        )
+        variance = max(spread[j, j], 1e-30)
+        single += _odds(left[j] ** 2 / variance, variance / h.prior_std[j] ** 2) / p
     for j in range(p):
         variance = max(spread[j, j], 1e-30)
         squares, narrowing = squares + left[j] ** 2 / variance, narrowing * variance / h.prior_std[j] ** 2

@@ -142,9 +142,8 @@ class Filters:
         self._last, self._started, self.samples["hypotheses"] = self._blank(), False, 0
 
     def copy_samples(self) -> Array:
-        return np.frombuffer(
-            bytearray(self.samples.tobytes()), setting.MACHINE
-        )  # NumPy would go field by field
+        """As bytes, since NumPy would go field by field."""
+        return np.frombuffer(bytearray(self.samples.tobytes()), setting.MACHINE)
 
     def take(self, samples: Array) -> None:
         """Fill in the samples from a copy."""

@@ -66,7 +66,7 @@ def _in_lanes(arrays: Sequence[Array]) -> Array:
     stacked = np.array(arrays)
     stacked = stacked[..., None].view(float) if stacked.dtype == complex else stacked
     lanes = aligned(*stacked.shape[1:], LANES)
-    lanes.T[:] = stacked.transpose(0, *range(stacked.ndim - 1, 0, -1))
+    lanes[:] = np.moveaxis(stacked, 0, -1)
     return lanes
 
 
